@@ -1,0 +1,298 @@
+"""The steady states that a set of compartments reaches once it invades.
+
+The flows into the set are multiplied by a factor. The branch of steady states is followed by
+pseudo-arclength continuation in the logarithms of the totals and of that factor, from a vanishing
+invader through every fold, and the points where the factor is 1 are the model's own equilibria.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mckendrick.analysis.equations import Dial, Equations
+from mckendrick.analysis.grid import COARSE, FINE, Grid
+from mckendrick.analysis.layout import Layout
+from mckendrick.analysis.linear import Linearisation
+from mckendrick.analysis.newton import Step, newton, solve_linearised, stepped
+from mckendrick.analysis.state import State
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model.graph import ZERO
+from mckendrick.model.survival import typical_rate
+from mckendrick.model.system import System, while_only
+from mckendrick.numerics.arrays import Array
+
+_SPAN = 8.0  # how far, in the factor's logarithm, a branch is followed away from 1
+_MOST_STEPS = 600
+
+
+def make_dial(system: System, index: int, links: Collection[int]) -> Dial:
+    """A dial on the links. A plain target that nobody leaves unprompted is given a turnover."""
+    targets = dict.fromkeys(system.links[i].target or "" for i in sorted(links))
+    idle = [
+        name
+        for name in targets
+        if not (system.pools[name].aged or system.pools[name].timed)
+        and while_only(system.hazard(name), frozenset()) is ZERO
+    ]
+    return Dial(index, frozenset(links), tuple((name, typical_rate(system)) for name in idle))
+
+
+def steered(state: State, dial: Dial, direction: Array, aim: float) -> State:
+    """The state, with the dial's equation set to direction . (log totals, level) = aim."""
+    weights = dict(zip(map(dial.weight, state.equations.pools), direction, strict=False))
+    settings = {**state.settings, **weights, dial.pull: direction[-1], dial.aim: aim}
+    return replace(state, settings=settings)
+
+
+def held(state: State, dial: Dial, level: float) -> State:
+    """The state, with the dial's equation holding it at a level."""
+    return steered(state, dial, np.append(np.zeros(len(state.equations.pools)), 1.0), level)
+
+
+def log_totals(state: State) -> Array:
+    totals = np.array(list(state.totals.values()))
+    return np.log(np.where(totals > 0, totals, 1.0))
+
+
+def rescaled(state: State, factors: dict[str, float]) -> State:
+    """The state with some pools made larger or smaller."""
+    values = {n: x * factors.get(n.value, 1.0) for n, x in state.values.items()}
+    return replace(state, values=values)
+
+
+def seeded(state: State, totals: dict[str, float]) -> State:
+    """The state with a smooth guess of the given total put into each of these pools."""
+    equations, values = state.equations, dict(state.values)
+    for name in totals:
+        axis = equations.axes[equations.pools[name]]
+        shape = np.ones(1)
+        if axis:
+            mesh = state.grid.meshes[axis]
+            x = mesh.nodes - mesh.edges[0]
+            shape = np.exp(-x / (np.median(x) + 1e-300)) * 1e-30
+        values[equations.pools[name]] = shape
+    guess = replace(state, values=values).with_moments(equations.moments)
+    factors = {name: total / (guess.totals[name] or 1.0) for name, total in totals.items()}
+    return rescaled(guess, factors)
+
+
+@dataclass(frozen=True)
+class _Point:
+    state: State
+    position: Array  # the logarithms of the totals, then the dial's level
+    tangent: Array
+    step: Step
+
+    @property
+    def level(self) -> float:
+        return float(self.position[-1])
+
+
+class Branch:
+    """The branch on which `block` joins the pools of a resident steady state."""
+
+    def __init__(self, system: System, resident: State, block: Collection[str]) -> None:
+        self.system, self.resident = system, resident
+        self.block = [name for name in system.pools if name in block]
+        links = [
+            i
+            for i, link in enumerate(system.links)
+            if link.target in block and (link.source not in block or system.is_new(link))
+        ]
+        self.dial = make_dial(system, 0, links)
+        self.equations = Equations(system, [self.dial], conserve=True)
+        self.fed = bool(system.fed_by(resident.totals) & set(block))
+        self.tolerance = 1e-3
+        self.unbounded = False
+
+    def equilibria(self) -> list[State]:
+        """States at or next to each equilibrium on the branch."""
+        points = self._follow(self.resident.grid.layout, COARSE)
+        if points and min(abs(p.level) for p in self._turning(points)) < 1e-3:
+            # So near a threshold or a fold, the count rests on small errors.
+            self.tolerance = 1e-9
+            points = self._follow(points[0].state.grid.layout, FINE)
+            if any(abs(p.level) < 1e-11 for p in self._turning(points)[1:]):
+                raise ConvergenceError(
+                    "the model is at a fold to within round-off: two equilibria merge here",
+                    "Move a parameter slightly.",
+                )
+        decided = [point for point in points if abs(point.level) > 1e-12]
+        if len(points) > 5 and not decided:
+            raise InputError(
+                f"gains and losses of {', '.join(self.block)} balance exactly at any size, "
+                "so there is no isolated steady state",
+                "Make births a constant number, or let births or deaths depend on density.",
+            )
+        self.unbounded = bool(decided) and decided[-1].level < 0
+        pairs = zip(decided, decided[1:], strict=False)
+        return [self._crossing(p, q) for p, q in pairs if (p.level < 0) != (q.level < 0)]
+
+    @staticmethod
+    def _turning(points: list[_Point]) -> list[_Point]:
+        """The first point, and those at which the level turns back."""
+        triples = zip(points, points[1:], points[2:], strict=False)
+        return points[:1] + [
+            q
+            for p, q, r in triples
+            if p.tangent[-1] * r.tangent[-1] < 0 and max(abs(p.level), abs(r.level)) > 1e-9
+        ]
+
+    def _start(self, grid: Grid) -> tuple[State, Array] | None:
+        """A guess at the branch's start, and the direction in which it is fixed."""
+        state, dial = self.resident.recast(self.equations, grid), self.dial
+        direction = np.zeros(len(self.system.pools) + 1)
+        if self.fed:
+            direction[-1] = 1.0
+            return replace(state, values={**state.values, dial.level: np.array([-30.0])}), direction
+        smallest = min((x for x in self.resident.totals.values() if x > 0), default=1e-6)
+        size = 1e-13 * smallest
+        state = held(seeded(state, dict.fromkeys(self.block, size)), dial, 0.0)
+        own = [node for node in state.values if node.value in self.block]
+        system = Linearisation(state, steady=True).system
+        system = system.restricted(system.variables.keys() - (state.values.keys() - set(own)))
+        if not any(len(loop) > 1 or (*loop, *loop) in system.blocks for loop in system.loops()):
+            return None
+        factor = 1.0
+        for _ in range(8):  # generations of the invader, which settle into its shape
+            off = replace(state, values={**state.values, dial.level: np.array([-700.0])})
+            sides = {
+                self.equations.pools[name]: state.supplied(supply, self.equations.axes[self.equations.pools[name]])
+                for name, supply in self.equations.turned.items()
+            }
+            step = solve_linearised(held(off, dial, -700.0), sides)
+            if step is None:
+                return None
+            young = replace(state, values={**state.values, **{node: step[node] for node in own}})
+            born = sum(young.totals[name] for name in self.block)
+            if not born > 0:
+                return None
+            factor = sum(state.totals[name] for name in self.block) / born
+            mixed = {node: 0.3 * state.values[node] + 0.7 * factor * step[node] for node in own}
+            dead = {node: step[node] for node in own if not step[node].any()}
+            state = replace(state, values={**state.values, **mixed, **dead})
+        direction[:-1] = [name in self.block and state.totals[name] > 0 for name in self.system.pools]
+        return replace(state, values={**state.values, dial.level: np.log([factor])}), direction
+
+    def _position(self, state: State) -> Array:
+        return np.append(log_totals(state), state.values[self.dial.level])
+
+    def _correct(self, guess: State, direction: Array, aim: float, most: int = 7) -> _Point | None:
+        """The point of the branch on a hyperplane, with the tangent that crosses it forward."""
+        guess = steered(guess, self.dial, direction, aim)
+        solved = newton(guess, most=most, tolerance=min(1e-4, self.tolerance * 10))
+        step = solved and solve_linearised(solved.state, {self.dial.level: -np.ones(1)})
+        if not solved or not step or min(solved.state.totals.values()) < 0:
+            return None
+        state = solved.state
+        rates = [
+            step[self.equations.totals[name]][0] / total if total else 0.0
+            for name, total in state.totals.items()
+        ]
+        tangent = np.append(rates, step[self.dial.level])
+        norm = np.abs(tangent).max()
+        step = {node: value / norm for node, value in step.items()}
+        return _Point(state, self._position(state), tangent / norm, step)
+
+    def _ahead(self, point: _Point, length: float) -> _Point | None:
+        aim = point.tangent @ (point.position + length * point.tangent)
+        return self._correct(stepped(point.state, point.step, length), point.tangent, aim)
+
+    def _adapted(self, point: _Point) -> _Point:
+        for _ in range(40):
+            grid = point.state.grid
+            layout = point.state.wishes(self.tolerance).granted()
+            if layout is grid.layout:
+                break
+            guess = point.state.on(layout, grid.order)
+            better = self._correct(guess, point.tangent, point.tangent @ point.position, 20)
+            if better is None:
+                break
+            point = better
+        return point
+
+    def _follow(self, layout: Layout, order: int) -> list[_Point]:
+        start = self._start(Grid(layout, order))
+        if start is None:
+            return []
+        guess, direction = start
+        point = self._correct(guess, direction, direction @ self._position(guess), 60)
+        if point is None:
+            raise self._lost()
+        points, length = [self._adapted(point)], 4.0
+        while not self._finished(points):
+            point = points[-1]
+            new = self._ahead(point, length)
+            bend = np.abs(new.tangent - point.tangent).max() if new else np.inf
+            drift = np.abs(new.position - point.position - length * point.tangent).max() if new else np.inf
+            strain = max(bend / 0.35, drift / 0.15) / (1 + min(abs(point.level), 6) / 3)
+            if strain > 1 and length > 1e-5:
+                length *= max(0.25, 0.7 / strain)
+                continue
+            if new is None or len(points) > _MOST_STEPS:
+                if abs(point.level) > 3 and point.level * point.tangent[-1] > 0:
+                    break
+                raise self._lost()
+            points += self._fold_between(point, new, length)
+            points.append(self._adapted(new) if abs(new.level) < 3 else new)
+            length = min(4.0, length * min(2.5, 0.8 / max(strain, 1e-3)) + 1e-5)
+        return points
+
+    def _finished(self, points: list[_Point]) -> bool:
+        last, logs = points[-1], np.array([point.position for point in points])
+        level, levels = last.level, logs[:, -1]
+        away = level * last.tangent[-1] > 0
+        far = abs(level) > _SPAN and (np.abs(level - levels).max() > 3 or not self.fed) and away
+        grown = (logs[-1] - logs[0])[:-1].max() > 100 + 70 * self.fed
+        ousted = (logs.max(axis=0) - logs[-1])[:-1].max() > 28
+        return bool((far and len(points) > 1 and self._nonlinear(points)) or grown or ousted)
+
+    @staticmethod
+    def _nonlinear(points: list[_Point]) -> bool:
+        """Whether the level has begun to move: until then its direction says nothing."""
+        return abs(points[-1].level - min(points, key=lambda p: abs(p.level)).level) > 4
+
+    def _lost(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"the branch of steady states with {', '.join(self.block)} present could not be followed",
+            "Look for a rate that jumps when a total crosses a threshold, and smooth it with tanh.",
+        )
+
+    def _between(self, first: _Point, second: _Point, index: int) -> _Point:
+        """The point between two where the level (index 0) or its slope (index 1) is zero."""
+
+        def miss(point: _Point) -> float:
+            slope = point.tangent[-1] / (point.tangent @ first.tangent)
+            return float(slope if index else point.level)
+
+        length = first.tangent @ (second.position - first.position) / (first.tangent @ first.tangent)
+        low, high = (0.0, miss(first), first), (length, miss(second), second)
+        small = 1e-4 * min(abs(low[1]), abs(high[1]))
+        for _ in range(30):
+            at = low[0] + (high[0] - low[0]) * low[1] / (low[1] - high[1])
+            near = min(low, high, key=lambda end: abs(end[0] - at))[2]
+            guess = stepped(near.state, near.step, 0.0 if near is not first else at)
+            aim = first.tangent @ (first.position + at * first.tangent)
+            point = self._correct(guess, first.tangent, aim, 20)
+            if point is None:
+                raise self._lost()
+            if abs(miss(point)) < max(small, 1e-14):
+                break
+            # Regula falsi, with the Illinois rule against a stuck end.
+            same_side = (miss(point) < 0) == (high[1] < 0)
+            low = (low[0], low[1] / 2, low[2]) if same_side else high
+            high = (at, miss(point), point)
+        assert point is not None
+        return point
+
+    def _fold_between(self, first: _Point, second: _Point, length: float) -> list[_Point]:
+        """The fold between two points, if it may reach the level 0."""
+        slopes = first.tangent[-1], second.tangent[-1]
+        reach = length * max(map(abs, slopes))
+        near = min(abs(first.level), abs(second.level)) < 2 * reach + 1e-3
+        turns = slopes[0] * slopes[1] < 0 and reach > 1e-11
+        return [self._between(first, second, 1)] if turns and near else []
+
+    def _crossing(self, first: _Point, second: _Point) -> State:
+        return self._between(first, second, 0).state

@@ -1,0 +1,83 @@
+"""The steady state from which an invasion is measured."""
+
+from functools import lru_cache
+
+from mckendrick.analysis.equations import Equations
+from mckendrick.analysis.grid import COARSE, Grid
+from mckendrick.analysis.layout import first_layout
+from mckendrick.analysis.search import steady_states
+from mckendrick.analysis.stability import stability
+from mckendrick.analysis.state import State, empty_state
+from mckendrick.analysis.validity import NoSteadyState, check_fixed_rates, check_jumps, check_open
+from mckendrick.model.system import System
+
+
+@lru_cache(maxsize=16)
+def empty_population(system: System) -> State:
+    """The empty state, on a layout that resolves every rate."""
+    grid = Grid(first_layout(system), COARSE)
+    check_fixed_rates(system, grid)
+    return empty_state(Equations(system.only(())), grid)
+
+
+@lru_cache(maxsize=16)
+def disease_free(system: System) -> State:
+    """The one stable, non-empty steady state without infection."""
+    healthy = system.only([name for name, pool in system.pools.items() if not pool.infected])
+    # A pool that only the infection fills, such as a count of its deaths, stays empty here.
+    entered = healthy.closure(x.target for x in healthy.links if x.target and not x.source)
+    healthy = healthy.only(entered) if entered else healthy
+    check_open(healthy)
+    found = steady_states(healthy, empty_population(system).grid.layout)
+    states = [state for state in found.states if any(state.totals.values())]
+    for state in states:
+        check_jumps(state)
+    if any("state" in rate.free for rate in healthy.rates):
+        stable = [state for state in states if not stability(healthy, state, 0, 1e-6).unstable]
+    else:
+        stable = states
+    if len(stable) > 1:
+        sizes = ", ".join(f"{sum(state.totals.values()):.6g}" for state in stable)
+        raise NoSteadyState(
+            f"the model has {len(stable)} stable disease-free steady states (of {sizes} people)",
+            "R0 and disease_free need a single one; `equilibria` gives the stability of each.",
+        )
+    if states and not stable:
+        raise NoSteadyState(
+            "the population has no stable steady state without infection: it oscillates or "
+            "moves away from each one",
+            "`equilibria` lists the unstable ones, and `simulate` follows the population.",
+        )
+    if not stable:
+        fate = "grows for ever" if found.unbounded else "dies out"
+        raise NoSteadyState(
+            f"the population has no steady state without infection: it {fate}",
+            "R0 and disease_free need one. Make births a constant number, or let births or deaths "
+            "depend on density; `simulate` follows the population as it is.",
+        )
+    state = stable[0]
+    for link in system.links:
+        if link.target in system.infected and system.is_active(link, state.totals):
+            raise NoSteadyState(
+                f"{link.label} brings infection even when nobody is infected, "
+                "so there is no disease-free steady state",
+                "Set that flow to 0 to obtain R0, or mark its source as infected.",
+                link.place,
+            )
+    return state
+
+
+def invaded_state(system: System) -> State:
+    """The state at which R0 is taken: disease-free, or empty if nobody can be infected."""
+    if system.infected:
+        return disease_free(system)
+    for link in system.links:
+        if system.is_active(link, ()):
+            raise NoSteadyState(
+                f"{link.label} does not depend on parents and no compartment is infected, "
+                "so there is no R0",
+                "Mark the infected compartments with infected = true, or make births depend "
+                "on the population.",
+                link.place,
+            )
+    return empty_population(system)

@@ -1,0 +1,39 @@
+"""A layout at one polynomial order, with what can be computed once for it."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mckendrick.analysis.layout import AGE, Layout
+from mckendrick.model.graph import TAU, A, Node, T
+from mckendrick.model.operators import kernel_matrix
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.panels import Mesh
+
+# Every result is computed at both orders on one layout; their difference is its error estimate.
+COARSE, FINE = 8, 12
+
+Value = TypeVar("Value")
+
+
+class Grid:
+    def __init__(self, layout: Layout, order: int) -> None:
+        self.layout = layout
+        self.order = order
+        self.meshes = {axis: Mesh(edges, order) for axis, edges in layout.edges.items()}
+        self.fixed: dict[str | None, dict[Node, Any]] = {None: {T: np.float64(0)}}
+        for axis, mesh in self.meshes.items():
+            self.fixed[axis] = {A if axis == AGE else TAU: mesh.nodes, **self.fixed[None]}
+        self._kept: dict[Hashable, Any] = {}
+
+    def keep(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def size(self, axis: str | None) -> int:
+        return 1 if axis is None else self.meshes[axis].size
+
+    def kernel(self, core: Node) -> Array:
+        return self.keep(("kernel", core), lambda: kernel_matrix(core, self.meshes[AGE]))

@@ -1,0 +1,199 @@
+"""The next-generation operator of some flows at a steady state, on one grid.
+
+Multiply those flows by exp(level) and discount by exp(-z * time since entry). The linearised
+model then closes on itself through a small matrix G(level, z) whose spectral radius rises with
+the level and falls with z. R0 is exp(-level) where that radius is 1 at z = 0; the growth rate is
+the z where it is 1 at level 0.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.branches import held, seeded
+from mckendrick.analysis.equations import Dial, Equations
+from mckendrick.analysis.linear import Linearisation
+from mckendrick.analysis.spectrum import essential_bound
+from mckendrick.analysis.state import State
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model.graph import ZERO, walk
+from mckendrick.model.system import System, pools_read, while_only
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.bordered import Bordered, Kind
+
+_VANISHING = 1e-40
+
+
+def kinked_pools(system: System, occupied: Collection[str]) -> list[str]:
+    """Empty pools at which births have no derivative, as with F * M / (F + M) for two sexes."""
+    live, found = frozenset(occupied), set()
+    for link in system.links:
+        if link.source or system.pools[link.target or ""].infected:
+            continue
+        for node in walk([link.rate]):
+            critical = {"div": node.args[1:], "pow": node.args[:1], "sqrt": node.args}.get(node.op)
+            if node.op in ("min", "max", "lt", "le", "eq", "call"):
+                critical = tuple(arg for arg in node.args if "state" in arg.free)
+            if critical and all(while_only(arg, live) is ZERO for arg in critical):
+                found |= pools_read(node) - live
+    empty = [name for name, pool in system.pools.items() if name not in live and not pool.infected]
+    return empty if found & set(empty) else []
+
+
+@lru_cache(maxsize=64)
+def invasion_equations(system: System, occupied: frozenset[str], births: bool) -> Equations:
+    """Equations with a dial on the new infections, or on the `births` into empty pools."""
+
+    def counted(part: System) -> list[int]:
+        if births:
+            return [i for i, x in enumerate(part.links) if not x.source and x.target not in occupied]
+        return [i for i, link in enumerate(part.links) if system.is_new(link)]
+
+    needed = {system.links[i].target or "" for i in counted(system)}
+    needed -= set(system.infected) if births else set()
+    for _ in system.pools:
+        for link in system.links:
+            if link.target in needed - occupied:
+                needed |= pools_read(link.rate) | {link.source or link.target}
+    part = system.only((needed - set(system.infected) if births else needed) | occupied)
+    return Equations(part, [Dial(0, frozenset(counted(part)))])
+
+
+def crossing(function: Callable[[float], float], start: float, step: float, most: float) -> float:
+    """The zero of a rising function, bracketed by growing steps from `start`; or an infinity."""
+    from scipy.optimize import brentq
+
+    function = lru_cache(None)(function)
+    sign = -1.0 if function(start) > 0 else 1.0
+    near, far = start, start + sign * step
+    while sign * function(far) < 0:
+        if abs(far - start) > most:
+            return sign * np.inf
+        step *= 3 if sign < 0 or most > 1e3 else 1.4
+        near, far = far, far + sign * step
+    return brentq(function, near, far, xtol=1e-15 * min(step, 1.0), rtol=1e-15)
+
+
+class Invasion:
+    def __init__(self, equations: Equations, background: State) -> None:
+        self.equations = equations
+        self.dial = equations.dials[0]
+        self.background = held(background.recast(equations), self.dial, 0.0)
+        self.kinked = kinked_pools(equations.system, background.totals)
+        self.state = self.background
+        if self.kinked:
+            self.state = seeded(self.state, dict.fromkeys(self.kinked, _VANISHING))
+        self._last: tuple[float, State, Linearisation] | None = None
+        whole = self.at(0.0).system
+        resident = {node for node in background.values if background.values[node].any()}
+        whole = whole.restricted(
+            whole.variables.keys() - {self.dial.level} - (resident if self.kinked else set())
+        )
+        self.targets = {name: equations.pools[name] for name in equations.turned}
+        ends = set(self.targets.values())
+        self.keys = whole.reach(ends) & whole.reach(ends, backward=True)
+        loops = [loop for loop in whole.loops() if loop & ends]
+        unfed = self.at(-700.0).system.blocks
+        self.looped = {
+            key
+            for loop in loops
+            for key in loop
+            if len(loop) > 1 or np.any(whole.blocks.get((key, key), 0) != unfed.get((key, key), 0))
+        }
+        self.exits = {
+            node: float(self.state.value(equations.hazards[node.value]))
+            for node in self.looped
+            if whole.variables[node].kind is Kind.DYNAMIC
+        }
+
+    def at(self, level: float, *, onward: bool = False) -> Linearisation:
+        if not onward and self._last and self._last[:2] == (level, self.state):
+            return self._last[2]
+        values = {**self.state.values, self.dial.level: np.array([level])}
+        linear = Linearisation(replace(self.state, values=values), onward=onward)
+        self._last = None if onward else (level, self.state, linear)
+        return linear
+
+    def loop(self, level: float) -> Bordered:
+        return self.at(level).system.restricted(self.looped)
+
+    def log_radius(self, level: float, z: complex) -> Any:
+        system = self.loop(level)
+        with np.errstate(all="ignore"):
+            small = system.small(np.array([z]))[0]
+            for node, exit_rate in self.exits.items():
+                small[system.slots[node]] /= z + exit_rate
+            if not np.isfinite(small).all():
+                return 700.0
+            radii = np.linalg.eigvals(np.eye(len(small)) - small)
+        radius = radii[np.argmax(radii.real)]
+        return np.log(radius if isinstance(z, complex) else max(radius.real, 1e-300))
+
+    @property
+    def leftmost(self) -> float:
+        """The discount below which the operator is infinite."""
+        return max([essential_bound(self.state, self.looped), *(-x for x in self.exits.values())])
+
+    def mode(self, level: float, z: float) -> dict[Any, Array]:
+        """The solution at a level and z where the radius is 1, with its pools positive."""
+        vector = self.at(level).system.restricted(self.keys).null_vector(z)
+        sign = np.sign(sum(vector[node].sum() for node in self.targets.values()))
+        return {key: sign * value for key, value in vector.items()}
+
+    def settled(self, solve: Callable[[], tuple[float, float]]) -> tuple[float, float]:
+        """The (level, z) that `solve` finds, once a vanishing invader has its own stable shape."""
+        found = solve()
+        for _ in range(60 if self.kinked and np.isfinite(found).all() else 0):
+            system = self.at(found[0]).system
+            own = system.reach(self.targets.values()) - {self.dial.level}
+            own -= {node for node, value in self.background.values.items() if value.any()}
+            vector = system.restricted(own).null_vector(found[1])
+            shape = {node: np.abs(vector[node]) for node in self.state.values if node in vector}
+            size = max(value.max() for value in shape.values()) / _VANISHING
+            values = {**self.state.values, **{node: x / size for node, x in shape.items()}}
+            self.state = replace(self.state, values=values)
+            previous, found = found, solve()
+            if np.allclose(previous, found, rtol=1e-12, atol=1e-14):
+                break
+        else:
+            if self.kinked and np.isfinite(found).all():
+                raise ConvergenceError(
+                    "the make-up of a very small population does not settle",
+                    "Births have no derivative at the empty state; add a small constant "
+                    "to the denominator of the mating function.",
+                )
+        return found
+
+    def level(self, hint: float | None) -> float:
+        """Minus the logarithm of R0; infinite where R0 is 0."""
+        if not self.looped:
+            return np.inf
+
+        def solve() -> tuple[float, float]:
+            start, step = (0.0, 0.7) if hint is None or np.isinf(hint) else (hint, 1e-4)
+            return crossing(lambda x: self.log_radius(x, 0.0), start, step, 70.0), 0.0
+
+        level = self.settled(solve)[0]
+        if level == -np.inf:
+            raise InputError(
+                f"R0 is infinite, because a stay in {', '.join(self.targets)} need never end",
+                "Add a flow out of it, such as recovery or death.",
+            )
+        return level if level < 69 else np.inf
+
+    def growth_rate(self, start: float, step: float) -> float:
+        """The growth rate, known to be near `start` or above it."""
+
+        def solve() -> tuple[float, float]:
+            return 0.0, crossing(lambda z: -self.log_radius(0.0, z), start, step, 1e100)
+
+        return self.settled(solve)[1]
+
+    def generation_time(self, level: float, scale: float) -> float:
+        """The mean time between generations: how fast the logarithm of R0 falls with z."""
+        by_z = self.log_radius(level, 1e-6j * scale).imag / (1e-6 * scale)
+        ahead, behind = (self.log_radius(level + shift, 0.0) for shift in (1e-5, -1e-5))
+        return float(-by_z * 2e-5 / (ahead - behind))

@@ -1,0 +1,174 @@
+"""Panel edges along age and along each compartment's duration, and how they adapt."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model import landmarks
+from mckendrick.model.graph import TAU, A
+from mckendrick.model.survival import age_exposure, horizon, stay_exposure
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array, distinct, subdivide
+from mckendrick.numerics.panels import Mesh
+
+AGE = "@age"  # the other axes are named after their pools
+MAX_PANELS = 700
+
+_FARTHEST = 1e9
+_LEVELS = (4.0, 10.0, 18.0, 30.0, 45.0)  # cumulative hazards at which panels start out
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`ends` holds each axis's true end; the edges stop short of it where nobody is left."""
+
+    edges: Mapping[str, Array]
+    ends: Mapping[str, float]
+
+    def with_edges(self, axis: str, points: Iterable[float] | Array) -> "Layout":
+        old = self.edges[axis]
+        merged = np.append(old, np.fromiter(points, dtype=float))
+        new = distinct(merged, old[0], min(merged.max(), self.ends[axis]))
+        if len(new) == len(old) and new[-1] == old[-1]:
+            return self
+        if len(new) > MAX_PANELS:
+            raise ConvergenceError(
+                f"{describe(axis)} would need more than {MAX_PANELS} panels",
+                "Loosen the tolerance, or look for a rate that oscillates or is singular.",
+            )
+        return Layout({**self.edges, axis: new}, self.ends)
+
+    def is_cut_short(self, axis: str) -> bool:
+        return bool(self.edges[axis][-1] < self.ends[axis])
+
+    def extended(self, axis: str, to: float = 0.0) -> "Layout":
+        """The layout with the axis carried on by half as far again, or `to` a given point."""
+        low, high = self.edges[axis][[0, -1]]
+        if high > _FARTHEST:
+            what = "life" if axis == AGE else f"the stay in {axis}"
+            raise InputError(
+                f"{what} does not end: a share of people remains for ever, so totals are infinite",
+                "Add a rate of leaving that does not fade away"
+                + (", or a finite [age] max." if axis == AGE else "."),
+            )
+        steps = max(1, int(np.ceil(np.log(max(to - low, high - low) / (high - low)) / np.log(1.5))))
+        return self.with_edges(axis, low + (high - low) * 1.5 ** np.arange(1, steps + 1))
+
+    def capped(self, axis: str, widths: Array | float) -> "Layout":
+        """The layout with no panel of the axis wider than `widths`."""
+        edges = self.edges[axis]
+        counts = np.minimum(np.ceil(np.diff(edges) / widths - 1e-9), MAX_PANELS + 1)
+        return self.with_edges(axis, subdivide(edges, counts))
+
+    def merged(self, other: "Layout") -> "Layout":
+        layout = self
+        for axis in self.edges.keys() & other.edges.keys():
+            layout = layout.with_edges(axis, other.edges[axis])
+        return layout
+
+
+def describe(axis: str) -> str:
+    return "the age axis" if axis == AGE else f"the duration axis of {axis}"
+
+
+class Wishes:
+    """The cuts and extensions that a set of fields asks of a layout."""
+
+    def __init__(self, layout: Layout, tolerance: float) -> None:
+        self.layout = layout
+        self.tolerance = tolerance
+        self.cuts: dict[str, dict[int, float]] = {axis: {} for axis in layout.edges}
+        self.longer: set[str] = set()
+
+    def add(self, axis: str, mesh: Mesh, values: Array, *, must_end: bool = True) -> None:
+        values = np.nan_to_num(np.broadcast_to(values, mesh.size), posinf=0.0, neginf=0.0)
+        self.cuts[axis] = mesh.cuts_for(values, self.tolerance) | self.cuts[axis]
+        if must_end:
+            left_over = np.abs(values[-2:]).max() * (mesh.edges[-1] - mesh.edges[0])
+            self.check_end(axis, left_over, np.abs(values) @ mesh.weights)
+
+    def check_end(self, axis: str, left_over: float, whole: float) -> None:
+        if self.layout.is_cut_short(axis) and left_over > max(self.tolerance**3, 1e-13) * whole:
+            self.longer.add(axis)
+
+    def granted(self) -> Layout:
+        layout = self.layout
+        for axis, cuts in self.cuts.items():
+            layout = layout.with_edges(axis, cuts.values())
+        for axis in self.longer:
+            layout = layout.extended(axis)
+        return layout
+
+
+def _first_edges(breaks: Array, x: Array, exposure: Array, end: float) -> Array:
+    """Edges at the breakpoints and along the fall of survival, as far as anybody gets."""
+    low = breaks[0]
+    reach = horizon(x, exposure, _LEVELS[-1], end)
+    marks = [horizon(x, exposure, level, end) for level in _LEVELS]
+    if np.isinf(end):
+        start = min(marks[0] - low, max(breaks[breaks < reach].max() - low, 1.0))
+        marks += list(low + start * 3.0 ** np.arange(20))
+    else:
+        marks += [(low + reach) / 2]
+    return distinct(np.append(breaks, marks), low, reach)
+
+
+def _echoes(breaks: Array, shifts: Iterable[float]) -> Array:
+    """Breakpoints with their images under the shifts: the kinks that they cause further on."""
+    shifts = np.array([0.0, *shifts])
+    breaks = breaks[np.isfinite(breaks)]
+    for most in (150, 24):
+        images = np.unique(np.add.outer(breaks, shifts[np.isfinite(shifts)]))
+        breaks = images if len(images) <= most else breaks
+    return breaks
+
+
+def first_layout(system: System) -> Layout:
+    """A layout that resolves the coefficients. Solutions refine it further."""
+    low, high = system.ages
+    roots = [*system.rates, *(node for node in system.values.values() if "t" not in node.free)]
+    edges: dict[str, Array] = {}
+    ends: dict[str, float] = {}
+    oldest = high
+    if system.aged:
+        # Immigrants may arrive later than any native survives.
+        late = any(link.kind == "inflow" for link in system.links) and np.isfinite(high)
+        ages, exposure = age_exposure(system)
+        exposure = exposure * (not late) * (1.0 if np.isinf(high) else 0.5)
+        oldest = horizon(ages, exposure, _LEVELS[-1], high)
+    shifts: list[float] = []
+    for name, pool in system.pools.items():
+        if pool.timed:
+            ends[name] = high - low if pool.aged else np.inf
+            own = system.duration_terms(name)
+            breaks = landmarks.breakpoints(own, TAU, 0.0, ends[name])
+            if pool.aged:
+                shifts += list(breaks[1:-1])
+                if "state" in system.hazard(name).free:
+                    breaks = _echoes(breaks, -breaks[1:-1])
+                    breaks = breaks[breaks >= 0]
+            first = _first_edges(breaks, *stay_exposure(system, name), ends[name])
+            ranges = {"a": (low, oldest), "t": (0.0, 0.0)}
+            edges[name] = landmarks.panels(own, TAU, first, ranges)
+    if system.aged:
+        breaks = landmarks.breakpoints(roots, A, low, high)
+        for switch in landmarks.switches(roots):
+            form = landmarks.linear_form(switch) or {}
+            if form.keys() == {"", "a", "b"} and form["a"] == -form["b"]:
+                shifts.append(form[""] / form["b"])
+            elif form.keys() == {"", "a", "tau"}:
+                breaks = np.append(breaks, -form[""] / form["a"])
+        breaks = distinct(_echoes(breaks, shifts), low, high)
+        longest = min((edge[-1] for edge in edges.values()), default=1.0)
+        ranges = {"a": (low, oldest), "b": (low, oldest), "tau": (0.0, longest), "t": (0.0, 0.0)}
+        first = _first_edges(breaks, ages, exposure, high)
+        ends[AGE], edges[AGE] = high, landmarks.panels(roots, A, first, ranges)
+    for axis, edge in edges.items():
+        if len(edge) > MAX_PANELS:
+            raise ConvergenceError(
+                f"the rates change too often along {describe(axis)}: over {MAX_PANELS} panels",
+                "Use wider bands in tables, and look for a rate that oscillates without end.",
+            )
+    return Layout(edges, ends)

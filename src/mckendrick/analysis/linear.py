@@ -1,0 +1,199 @@
+"""The equations linearised at a state."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.layout import AGE, Wishes
+from mckendrick.analysis.lifelines import Delay, Steady
+from mckendrick.analysis.state import State, hazard_terms
+from mckendrick.model.algebra import derivative, substitute
+from mckendrick.model.graph import ONE, ZERO, A, B, Node, atoms_of
+from mckendrick.model.operators import split_core
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.bordered import Bordered, Kind, Memory, Variable
+from mckendrick.numerics.kernels import column_basis
+
+
+def _size(values: Array) -> float:
+    size = float(np.abs(values).max())
+    return size if 1e-250 < size < np.inf else 1.0
+
+
+def _slopes(node: Node) -> Iterator[tuple[Node, Node]]:
+    for atom in atoms_of(node):
+        if (slope := derivative(node, atom)) is not ZERO:
+            yield atom, slope
+
+
+class _Deferred:
+    """A memory that is costly to build, and that an invasion never needs."""
+
+    def __init__(self, build: Callable[[], Memory]) -> None:
+        self.build = cache(build)
+
+    def panels(self, z: Array) -> Iterable[Array]:
+        return self.build().panels(z)
+
+
+class Linearisation:
+    """`system` has a variable for every unknown and every global atom.
+
+    A global that is a field of age (a contact term) is held by its coefficients in `bases`.
+    With `steady`, the system is cheaper but holds at z = 0 only. With `onward`, it is the left
+    null vectors, not the right ones, that are accurate node by node. Derivatives that do not
+    exist are left out, and `smooth` is then false.
+    """
+
+    def __init__(self, state: State, *, steady: bool = False, onward: bool = False) -> None:
+        self.state, self.steady, self.onward = state, steady, onward
+        self.system = Bordered()
+        self.bases: dict[Node, Array] = {}
+        self.smooth = True
+        equations, grid = state.equations, state.grid
+        for node, axis in equations.axes.items():
+            kind, mesh = equations.kinds[node], grid.meshes[axis] if axis else None
+            scale = 1.0 if kind is Kind.CONSTRAINT else _size(state.values[node])
+            self.system.variables[node] = Variable(kind, grid.size(axis), mesh, scale)
+        with np.errstate(all="ignore"):
+            for atom in equations.globals:
+                self._global(atom)
+            for node, side in equations.sides.items():
+                axis = equations.axes[node]
+                self._couple(node, side.along, axis, None)
+                if axis:
+                    self._couple(node, side.start, None, grid.meshes[axis].inlet[:, None])
+            for moment in equations.moments:
+                self._moment(moment)
+
+    def _finite(self, values: Array) -> Array:
+        if np.isfinite(values).all():
+            return values
+        self.smooth = False
+        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+
+    def _couple(self, row: Any, node: Node, axis: str | None, gather: Array | None) -> None:
+        """Add the change of an expression on an axis, gathered by a matrix if one is given."""
+        for atom, slope in _slopes(node):
+            self._add(row, atom, self.state.field(slope, axis), gather)
+
+    def _add(self, row: Any, atom: Node, slope: Array, gather: Array | None) -> None:
+        if not slope.any():
+            return
+        slope = self._finite(slope)
+        if self.system.variables[atom].mesh:
+            self.system.add(row, atom, slope if gather is None else gather * slope)
+        else:
+            columns = slope[:, None] * self.bases.get(atom, 1.0)
+            self.system.add(row, atom, columns if gather is None else gather @ columns)
+
+    def _global(self, atom: Node) -> None:
+        state = self.state
+        axis, integrand = state.equations.integrand(atom)
+        mesh = state.grid.meshes[axis]
+        through_core: list[tuple[Node, Array]] = []
+        if atom.op == "kernel":
+            fixed, moving = split_core(atom.args[0])
+            matrix = state.grid.kernel(fixed)
+            weighted = matrix * state.field(integrand, AGE) if moving is not ONE else matrix
+            for inner, slope in _slopes(moving):
+                change = self._finite(weighted * state.on_pairs(slope))
+                change = change if "b" in inner.free else np.diag(change.sum(axis=1))
+                through_core.append((substitute(inner, {B: A}), change))
+            matrix = matrix if moving is ONE else self._finite(matrix * state.on_pairs(moving))
+        elif atom.op == "at":
+            matrix = mesh.sampler(np.atleast_1d(state.value(atom.args[1], AGE)))
+        else:
+            matrix = mesh.weights[None, :]
+        project = np.eye(len(matrix)) if through_core or len(matrix) == 1 else None
+        if project is None:
+            project, matrix = state.grid.keep(("factors", atom), lambda: _factors(matrix))
+        if "a" in atom.free:
+            self.bases[atom] = project
+        size = _size(np.asarray(state.atom(atom)))
+        self.system.variables[atom] = Variable(Kind.ALGEBRAIC, len(matrix), None, size)
+        self._couple(atom, integrand, axis, matrix)
+        for inner, change in through_core:
+            if inner not in self.system.variables:
+                self._global(inner)
+            self._add(atom, inner, np.ones(mesh.size), change)
+
+    def _as_field(self, atom: Node) -> Any:
+        """A variable on the age mesh that equals the atom, for a memory to act on."""
+        variables = self.system.variables
+        if variables[atom].mesh:
+            return atom
+        key, mesh = ("spread", atom), self.state.grid.meshes[AGE]
+        if key not in variables:
+            variables[key] = Variable(Kind.ALGEBRAIC, mesh.size, mesh, variables[atom].scale)
+            self._add(key, atom, np.ones(mesh.size), None)
+        return key
+
+    def _moment(self, moment: Node) -> None:
+        state, name, weight = self.state, moment.value, moment.args[0]
+        entry, hazard = state.equations.pools[name], state.equations.hazards[name]
+
+        def delay() -> Delay | None:
+            values = state.on_lines(name, weight, onward=self.onward)
+            values = self._finite(values * state.survival(name, onward=self.onward))
+            return Delay(state.lines(name, onward=self.onward), values) if values.any() else None
+
+        fixed = "state" not in weight.free | hazard.free
+        key = ("delay", moment, hazard, self.onward)
+        if memory := state.grid.keep(key, delay) if fixed else delay():
+            self.system.memories.append((moment, entry, memory))
+        if fixed or not state.values[entry].any():
+            return
+        lines = state.lines(name)
+        present = state.survival(name) * lines.at_entry(state.values[entry])
+        for atom, slope in _slopes(weight):
+            self._add(moment, atom, lines.summed(state.on_lines(name, slope) * present), None)
+        people = state.people(moment)
+        for atom, slope in _slopes(hazard):
+            if people.any() and state.on_lines(name, slope).any():
+                change = _Deferred(partial(self._through_hazard, name, people, slope))
+                self.system.memories.append((moment, self._as_field(atom), change))
+
+    def _through_hazard(self, name: str, people: Array, slope: Node) -> Memory:
+        """How a sum over `people` answers a change in the hazard that they met on their way."""
+        state, lines = self.state, self.state.lines(name)
+        if not self.steady:
+            values = lines.exposed_earlier(people, state.reader(slope), "tau" in slope.free)
+            return Delay(lines, -self._finite(values))
+        matrix = np.zeros((lines.ages.size, lines.ages.size))
+        for outer, inner in hazard_terms(slope):
+            rate = self._finite(state.field(outer, AGE))
+            matrix -= lines.carried(people, state.exposure_matrix(name, inner)) * rate
+        return Steady(matrix, lines.rule.order)
+
+    def change(self, node: Node, axis: str | None, vector: dict[Any, Array]) -> Array:
+        """The change of an expression along a vector of the system's variables."""
+        total = np.zeros(self.state.grid.size(axis))
+        with np.errstate(all="ignore"):
+            for atom, slope in _slopes(node):
+                if atom in vector:
+                    moved = self.bases[atom] @ vector[atom] if atom in self.bases else vector[atom]
+                    total = total + self._finite(self.state.field(slope, axis)) * moved
+        return total
+
+    def wish_for_mode(self, wishes: Wishes, vector: dict[Any, Array], z: complex) -> None:
+        """Ask for a layout that resolves a solution of the system at z."""
+        state, meshes = self.state, self.state.grid.meshes
+        for node, axis in state.equations.axes.items():
+            if axis and node in vector:
+                wishes.add(axis, meshes[axis], vector[node], must_end=False)
+        for atom in state.equations.globals:
+            if atom in vector:
+                axis, integrand = state.equations.integrand(atom)
+                change = self.change(integrand, axis, vector)
+                wishes.add(axis, meshes[axis], change, must_end=atom.op != "at")
+        for moment in state.equations.moments:
+            if moment in vector:
+                state.wish_for_lines(wishes, moment, z)
+
+
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    basis = column_basis(matrix)
+    return basis, basis.T @ matrix

@@ -1,0 +1,163 @@
+"""Newton's method for steady states, and its refinement to a tolerance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.grid import COARSE, FINE
+from mckendrick.analysis.layout import Layout
+from mckendrick.analysis.linear import Linearisation
+from mckendrick.analysis.state import State
+from mckendrick.errors import ConvergenceError
+from mckendrick.model.graph import Node
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.bordered import Kind
+
+Step = Mapping[Any, Array]
+
+# What a panel may miss of a field, to start with. Totals err by about the square of this.
+FIRST_TOLERANCE = 1e-4
+ROUNDOFF = 2e-14
+
+
+def _growth(state: State, node: Node, step: Array) -> float:
+    """The part of a step that merely rescales the unknown, as a relative change."""
+    values, axis = state.values[node], state.equations.axes[node]
+    size = np.abs(values).max()
+    if not size or state.equations.kinds[node] is Kind.CONSTRAINT:
+        return 0.0
+    weighted = np.sign(values) * (state.grid.meshes[axis].weights if axis else 1.0)
+    return float(weighted @ step / (weighted @ values))
+
+
+def stepped(state: State, step: Step, length: float) -> State:
+    """Move along a step. Sizes move in their logarithm, so they stay positive at any scale."""
+    values = {}
+    for node, old in state.values.items():
+        change = length * step[node]
+        growth = _growth(state, node, change)
+        growth = growth if abs(growth) <= 5 else 0.0
+        values[node] = np.exp(growth) * (old + change - growth * old)
+    return replace(state, values=values)
+
+
+def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
+    """The step that adds `sides` to the equations; None where they are singular."""
+    if not all(np.isfinite(side).all() for side in sides.values()):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            system = Linearisation(state, steady=True).system
+            step = system.solve({node: side[:, None] for node, side in sides.items()})
+    except np.linalg.LinAlgError:
+        return None
+    return {k: x[:, 0] for k, x in step.items()} if all(np.isfinite(x).all() for x in step.values()) else None
+
+
+def _relative_size(state: State, step: Step) -> float:
+    sizes = []
+    for node, values in state.values.items():
+        change = np.abs(step[node]).max()
+        dial = state.equations.kinds[node] is Kind.CONSTRAINT
+        sizes.append(change and change / (1.0 if dial else max(np.abs(values).max(), change)))
+    return float(max(sizes, default=0.0))
+
+
+@dataclass(frozen=True)
+class Solved:
+    state: State
+    iterations: int
+    noise: float  # the relative error that round-off leaves
+
+
+def newton(
+    state: State,
+    *,
+    most: int = 25,
+    tolerance: float = 1e-10,
+    stretch: Callable[[State, Step], float | None] | None = None,
+) -> Solved | None:
+    """Solve from `state`; None if that fails. `stretch` may rescale each step, or give up."""
+    equations = state.equations
+    previous = np.inf
+    for iteration in range(1, most + 1):
+        with np.errstate(all="ignore"):
+            step = solve_linearised(state, state.defect()) if state.values else {}
+            if step is None:
+                return None
+            size = _relative_size(state, step)
+            length = stretch(state, step) if stretch and size > 1e-3 else 1.0
+            if length is None:
+                return None
+            moves = [_growth(state, node, step[node]) for node in equations.pools.values()]
+            largest = np.abs(moves + [step[dial.level][0] / 2 for dial in equations.dials])
+            length /= max(1.0, abs(length) * largest.max(initial=0.0) / 2)
+            state = stepped(state, step, length)
+        if size < tolerance or previous / 3 < size < 1e-4 * np.sqrt(tolerance * 1e6):
+            return Solved(state, iteration, size if size > previous / 100 else 0.0)
+        previous = size
+    return None
+
+
+def resolve(state: State, layout: Layout, order: int) -> Solved:
+    """The steady state on another grid."""
+    solved = newton(state.on(layout, order))
+    if solved is None:
+        raise ConvergenceError(
+            "a steady state was lost while its grid was refined",
+            "The model may be at a fold, where two equilibria merge; move a parameter slightly.",
+        )
+    return solved
+
+
+def adapted(state: State, tolerance: float) -> State:
+    """The steady state on a layout refined until it is resolved to the tolerance."""
+    while (layout := state.wishes(tolerance).granted()) is not state.grid.layout:
+        state = resolve(state, layout, state.grid.order).state
+    return state
+
+
+@dataclass(frozen=True)
+class Converged:
+    """A steady state at both orders, and numbers measured on it with their errors."""
+
+    coarse: State
+    fine: State
+    numbers: dict[Any, float]
+    errors: dict[Any, float]
+
+
+def converge(state: State, measure: Callable[[State], dict[Any, float]], rtol: float) -> Converged:
+    """Refine a steady state until the two orders agree on the totals and the measured numbers."""
+    tolerance, previous = FIRST_TOLERANCE, np.inf
+    state = resolve(state, state.grid.layout, COARSE).state
+    while True:
+        state = adapted(state, tolerance)
+        solved = resolve(state, state.grid.layout, FINE)
+        coarse, fine = (x.totals | measure(x) for x in (state, solved.state))
+        names = [name for name in fine if fine[name] and np.isfinite(fine[name])]
+        relative = {name: abs(coarse[name] / fine[name] - 1) for name in names}
+        shared = max((relative.get(name, 0.0) for name in state.totals), default=0.0)
+        floor = max(0.1 * shared, solved.noise, ROUNDOFF)
+        errors = {n: abs(fine[n]) * max(relative.get(n, 0.0), floor) for n in fine}
+        worst = max([floor, *relative.values()])
+        # What is near zero (an infection just past its threshold, a difference of totals) cannot
+        # be had to a relative tolerance; once refining stops helping, the model's scale judges it.
+        stalled = worst > previous / 3
+        size = max(solved.state.totals.values(), default=0.0)
+        near_enough = all(errors[name] <= rtol * size for name in state.totals)
+        if worst <= rtol or (stalled and near_enough and (shared <= rtol or tolerance < 1e-8)):
+            return Converged(state, solved.state, fine, errors)
+        tolerance, previous = tolerance / 30, worst
+        if tolerance < 1e-13:
+            raise unreached("a steady state", worst, rtol)
+
+
+def unreached(what: str, error: float, rtol: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"{what} reached a relative error of {error:.1e}, not {rtol:.1e}",
+        f"Ask for rtol {10 ** np.ceil(np.log10(min(error, 0.1))):.0e}, "
+        "or look for a rate that is singular or far from smooth.",
+    )

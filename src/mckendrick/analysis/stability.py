@@ -1,0 +1,168 @@
+"""The characteristic roots of a steady state, and how many of them are unstable.
+
+The characteristic function is the product of one factor for each feedback loop of the linearised
+model. A loop among plain numbers gives eigenvalues; the others are counted by the argument
+principle along the imaginary axis, and along lines further left to prove which roots are rightmost.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from mckendrick.analysis.equations import Equations
+from mckendrick.analysis.factors import Factor, eigenvalues
+from mckendrick.analysis.grid import COARSE, FINE
+from mckendrick.analysis.invasion import Invasion, invasion_equations, kinked_pools
+from mckendrick.analysis.layout import Layout
+from mckendrick.analysis.linear import Linearisation
+from mckendrick.analysis.newton import ROUNDOFF, resolve, unreached
+from mckendrick.analysis.spectrum import essential_bound
+from mckendrick.analysis.state import State
+from mckendrick.analysis.threshold import Threshold
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model.survival import typical_rate
+from mckendrick.model.system import System
+from mckendrick.numerics.bordered import Bordered, Kind
+from mckendrick.numerics.zeros import Zero
+
+
+@dataclass(frozen=True)
+class Stability:
+    """`roots` are the rightmost, with none left out to the right of `complete_to`."""
+
+    unstable: int
+    roots: tuple[complex, ...]
+    errors: tuple[float, ...]
+    complete_to: float
+    smooth: bool
+
+
+def _without_fixed_sums(system: Bordered, model: System) -> Bordered:
+    """Drop one compartment from each set whose sum by age no perturbation can change.
+
+    Such a sum has no roots, but its round-off would grow with age and hide those of the rest.
+    """
+    moving = {k.value: k for k, v in system.variables.items() if v.kind is Kind.TRANSPORT}
+    moving = {name: key for name, key in moving.items() if model.pools[name].aged}
+    joined = Bordered(dict.fromkeys(moving.values()))  # type: ignore[arg-type]
+    for link in model.links:
+        if link.source in moving and link.target in moving:
+            ends = moving[link.source], moving[link.target]
+            joined.blocks[ends] = joined.blocks[ends[::-1]] = np.ones(1)
+
+    def cancelled(parts: list[np.ndarray]) -> np.ndarray:
+        total = sum(parts, np.zeros(1))
+        return np.where(np.abs(total) > 1e-13 * sum(map(np.abs, parts)), total, 0.0)
+
+    for group in (sorted(g, key=lambda key: key.value) for g in joined.groups() if len(g) > 1):
+        blocks = system.blocks
+        last = max(group, key=lambda key: np.mean(blocks.get((key, key), 0.0)))
+        into = {c: [blocks[r, c] for r in group if (r, c) in blocks] for c in system.variables}
+        own = [-block for block in into[last]]
+        if any(cancelled(parts + own * (c in group)).any() for c, parts in into.items()):
+            continue
+        system = system.restricted(system.variables.keys() - {last})
+        if any(column is last for _, column, _ in system.memories):
+            return system
+        for row in (row for row in system.variables if (row, last) in blocks):
+            for other in (key for key in group if key is not last):
+                old = system.blocks.pop((row, other), 0 * blocks[row, last])
+                system.add(row, other, cancelled([old, -blocks[row, last]]))
+    return system
+
+
+class _Linearised:
+    """The whole model linearised at one steady state, on any grid."""
+
+    def __init__(self, system: System, state: State) -> None:
+        self.system, self.state = system, state
+        self.equations = Equations(system)
+        self.at = lru_cache(maxsize=4)(self._at)
+        self.layout = state.grid.layout
+        self.growth: float | None = None
+        self.kinked = bool(kinked_pools(system, state.totals))
+        if self.kinked:
+            threshold = Threshold(system, state, births=True)
+            self.growth = threshold.solve(1e-9)[0]["growth_rate"]
+            self.layout = threshold.invasion.state.grid.layout
+
+    def _at(self, layout: Layout, order: int) -> Linearisation:
+        state = resolve(self.state, layout, order).state
+        if self.growth is not None:
+            # Where births have no derivative, linearise along the invader's own stable shape.
+            equations = invasion_equations(self.system, frozenset(state.totals), True)
+            invasion = Invasion(equations, state)
+            invasion.growth_rate(self.growth, 1e-6 * (abs(self.growth) + typical_rate(self.system)))
+            state = invasion.state
+        linear = Linearisation(state.recast(self.equations))
+        remembered = {column for _, column, _ in linear.system.memories}
+        if not any(linear.system.variables[key].kind is Kind.TRANSPORT for key in remembered):
+            linear.system = _without_fixed_sums(linear.system, self.system)
+        return linear
+
+
+def _polynomial_roots(linearised: _Linearised, keys: set[object]) -> list[tuple[Zero, float]]:
+    coarse, fine = (linearised.at(linearised.layout, n).system.restricted(keys) for n in (COARSE, FINE))
+    roots, others = eigenvalues(fine), (eigenvalues(coarse), eigenvalues(fine, 1e-14))
+    floor = ROUNDOFF * np.abs(roots).max()
+    return [
+        (Zero(complex(z)), max(floor, *(np.abs(other - z).min() for other in others)))
+        for z in roots
+        if z.imag >= 0
+    ]
+
+
+def stability(system: System, state: State, wanted: int, rtol: float) -> Stability:
+    """The stability of a steady state within `system`, with up to `wanted` roots."""
+    linearised, scale = _Linearised(system, state), typical_rate(system)
+    layout = linearised.layout
+    linear = linearised.at(layout, COARSE)
+    essential = essential_bound(linear.state, linear.state.values)
+    if essential > 0:
+        raise InputError(
+            "a small perturbation keeps growing with age for ever, so roots do not decide stability",
+            "Give [age] a finite max.",
+        )
+    roots: list[tuple[Zero, float]] = []
+    factors: list[Factor] = []
+    for keys in linear.system.loops():
+        if all(linear.system.variables[key].mesh is None for key in keys):
+            roots += _polynomial_roots(linearised, keys)
+        else:
+            factors.append(Factor(linearised.at, layout, keys, scale))
+    unstable = sum(zero.count for zero, error in roots if zero.z.real > error)
+    complete_to = essential * (1 - 1e-9)
+
+    def last_needed() -> float:
+        reals = [zero.z.real for zero, _ in roots for _ in range(zero.multiplicity)]
+        return max([complete_to, *sorted(reals, reverse=True)[wanted - 1 : wanted]])
+
+    for factor in factors:
+        axis = factor.line(1e-7 * factor.scale)
+        if axis is None or axis.count < 0:
+            raise ConvergenceError(
+                "the characteristic function could not be followed along the imaginary axis",
+                "Look for a rate that acts at a single age or in a very narrow peak, and widen it.",
+            )
+        unstable += axis.count
+        if not wanted:
+            continue
+        factor.search(axis, wanted, max(last_needed() - 1e-3 * factor.scale, 0.99 * essential))
+        complete_to = max(complete_to, factor.complete_to)
+        listed = [zero for zero in factor.found if zero.z.real > complete_to][:wanted]
+        for old, (new, error) in zip(listed, factor.refined(listed, rtol, scale), strict=True):
+            if np.isfinite(error):  # a root next to the axis is judged by its best value
+                unstable += old.count * (int(new.z.real > error) - int(old.z.real > axis.real))
+            roots.append((new, error))
+    roots = [pair for pair in roots for _ in range(pair[0].multiplicity)]
+    roots.sort(key=lambda pair: -pair[0].z.real)
+    result = Stability(int(unstable), (), (), complete_to, linear.smooth and not linearised.kinked)
+    for zero, error in roots:
+        size = max(abs(zero.z), scale)
+        if len(result.roots) == wanted or zero.z.real <= complete_to or error > rtol * size:
+            if not result.roots and wanted and zero.z.real > max(complete_to, 0):
+                raise unreached("the rightmost characteristic root", error / size, rtol)
+            return replace(result, complete_to=max(complete_to, zero.z.real))
+        result = replace(result, roots=(*result.roots, zero.z), errors=(*result.errors, float(error)))
+    return result

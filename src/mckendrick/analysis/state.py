@@ -1,0 +1,257 @@
+"""A trial steady state on a grid: its expressions' values, and how far it is from steady."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.equations import Equations, Supply
+from mckendrick.analysis.grid import Grid
+from mckendrick.analysis.layout import AGE, Layout, Wishes
+from mckendrick.analysis.lifelines import Lifelines, Reader, read_fixed
+from mckendrick.model import landmarks
+from mckendrick.model.algebra import separate, substitute, summands
+from mckendrick.model.graph import ONE, TAU, A, B, Node, add_all, atoms_of, evaluate, sample
+from mckendrick.model.operators import split_core
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.bordered import Kind
+
+
+@lru_cache(maxsize=4096)
+def hazard_terms(hazard: Node) -> list[tuple[Node, Node]]:
+    """A hazard as a sum of f * g, where f has no tau and g reads the population only if it must."""
+
+    def group(node: Node) -> str:
+        if "state" in node.free:
+            return "mixed" if "tau" in node.free else "outer"
+        return "inner"
+
+    terms = separate(hazard, group, "mixed")
+    by_inner: dict[Node, list[Node]] = {}
+    for term in terms:
+        outer, inner = term.get("outer", ONE), term.get("inner", ONE) * term.get("mixed", ONE)
+        if "tau" not in inner.free:
+            outer, inner = outer * inner, ONE
+        by_inner.setdefault(inner, []).append(outer)
+    return [(add_all(outers), inner) for inner, outers in by_inner.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`values` holds the unknowns at the nodes, and `settings` the numbers in dials' equations."""
+
+    equations: Equations
+    grid: Grid
+    values: Mapping[Node, Array]
+    settings: Mapping[Node, float] = field(default_factory=dict)
+
+    @cached_property
+    def _known(self) -> dict[str | None, dict[Node, Any]]:
+        numbers = {node: np.float64(value) for node, value in self.settings.items()}
+        return {axis: fixed | numbers for axis, fixed in self.grid.fixed.items()}
+
+    @cached_property
+    def _atoms(self) -> dict[Node, Any]:
+        axes = self.equations.axes
+        return {node: value if axes[node] else value[0] for node, value in self.values.items()}
+
+    @cached_property
+    def _survival(self) -> dict[tuple[str, bool], Array]:
+        return {}
+
+    def value(self, node: Node, axis: str | None = None) -> Any:
+        """An expression at the nodes of an axis; a number if it does not vary along it."""
+        if node.free <= {"a", "tau", "t"}:
+            return evaluate(node, self.grid.fixed[axis])
+        known = self._known[axis]
+        for atom in atoms_of(node):
+            known[atom] = self.atom(atom)
+        return evaluate(node, known)
+
+    def field(self, node: Node, axis: str | None) -> Array:
+        return np.broadcast_to(self.value(node, axis), self.grid.size(axis))
+
+    def atom(self, atom: Node) -> Any:
+        if atom not in self._atoms:
+            with np.errstate(all="ignore"):
+                self._atoms[atom] = self._gather(atom)
+        return self._atoms[atom]
+
+    def _gather(self, atom: Node) -> Any:
+        if self.equations.is_moment(atom):
+            return self.lines(atom.value).summed(self.people(atom))
+        axis, integrand = self.equations.integrand(atom)
+        mesh, values = self.grid.meshes[axis], self.field(integrand, axis)
+        if atom.op == "at":
+            return mesh.interpolate(values, self.value(atom.args[1], AGE))[()]
+        if atom.op != "kernel":
+            return mesh.weights @ values
+        fixed, moving = split_core(atom.args[0])
+        matrix = self.grid.kernel(fixed)
+        return (matrix if moving is ONE else matrix * self.on_pairs(moving)) @ values
+
+    def on_pairs(self, node: Node) -> Array:
+        """An expression in a and b, at every pair of age nodes."""
+        nodes = self.grid.meshes[AGE].nodes
+        points = {**self.grid.fixed[None], A: nodes[:, None], B: nodes[None, :]}
+        for atom in atoms_of(node):
+            value = self.field(substitute(atom, {B: A}), AGE)
+            points[atom] = value[None, :] if "b" in atom.free else value[:, None]
+        return sample(node, points)
+
+    def reader(self, node: Node) -> Reader:
+        """An expression as a function of age and duration."""
+
+        def read(a: Array, tau: Array) -> Array:
+            points = {**self.grid.fixed[None], A: a, TAU: tau}
+            for atom in atoms_of(node):
+                value = self.atom(atom)
+                points[atom] = self.grid.meshes[AGE].interpolate(value, a) if value.ndim else value
+            return sample(node, points)
+
+        return read
+
+    def lines(self, name: str, *, onward: bool = False) -> Lifelines:
+        def build() -> Lifelines:
+            switches = landmarks.switches(self.equations.system.duration_terms(name))
+            oblique = [switch for switch in switches if switch.free == {"a", "tau"}]
+            return Lifelines(self.grid.meshes[AGE], self.grid.meshes[name], oblique, onward=onward)
+
+        return self.grid.keep(("lines", name, onward), build)
+
+    def on_lines(self, name: str, node: Node, *, onward: bool = False) -> Array:
+        lines = self.lines(name, onward=onward)
+        if "state" in node.free:
+            return self.reader(node)(lines.age, lines.tau)
+        key = ("on lines", name, node, onward)
+        return self.grid.keep(key, lambda: self.reader(node)(lines.age, lines.tau))
+
+    def exposure_matrix(self, name: str, inner: Node, *, onward: bool = False) -> Any:
+        def build() -> Any:
+            return self.lines(name, onward=onward).exposure_matrix(self.reader(inner))
+
+        if "state" in inner.free:
+            return build()
+        return self.grid.keep(("exposure matrix", name, inner, onward), build)
+
+    def survival(self, name: str, *, onward: bool = False) -> Array:
+        """The chance of staying in the pool from entry to each point of its life lines."""
+        if (name, onward) not in self._survival:
+            lines = self.lines(name, onward=onward)
+            terms = summands(self.equations.hazards[name])
+            fixed = tuple(term for term in terms if "state" not in term.free)
+            key = ("exposure", name, fixed, onward)
+            exposure = self.grid.keep(key, lambda: self._fixed_exposure(lines, fixed))
+            for outer, inner in hazard_terms(add_all(t for t in terms if "state" in t.free)):
+                if (rate := self.field(outer, AGE)).any():
+                    matrix = self.exposure_matrix(name, inner, onward=onward)
+                    exposure = exposure + (matrix @ rate).reshape(lines.tau.shape)
+            self._survival[name, onward] = np.exp(-np.maximum(exposure, -30))
+        return self._survival[name, onward]
+
+    @staticmethod
+    def _fixed_exposure(lines: Lifelines, terms: tuple[Node, ...]) -> Array:
+        exposure = np.zeros(lines.tau.shape)
+        for term in terms:
+            edges = lines.ages.edges
+            if term.free >= {"a", "tau"}:  # costly, so cut the lines only where this term asks
+                ranges = {"tau": (0.0, lines.stays.edges[-1]), "t": (0.0, 0.0)}
+                edges = landmarks.breakpoints([term], A, edges[0], edges[-1])
+                edges = landmarks.panels([term], A, edges, ranges)
+                near_end = lines.ages.edges[lines.ages.edges > edges[-2]]
+                singular = not np.isfinite(read_fixed(term)(edges[-1:], lines.tau[0])).all()
+                edges = np.union1d(edges, near_end) if singular else edges
+            exposure += lines.exposure(term, edges[1:-1])
+        return exposure
+
+    def people(self, moment: Node) -> Array:
+        """The moment's integrand at the points of its pool's life lines."""
+        name = moment.value
+        entry = self.lines(name).at_entry(self.values[self.equations.pools[name]])
+        return self.on_lines(name, moment.args[0]) * self.survival(name) * entry
+
+    def supplied(self, supply: Supply, axis: str | None) -> Array:
+        """A supply as it enters the equations at the nodes of an axis."""
+        along = self.field(supply.along, axis)
+        start = self.value(supply.start)
+        return along + start * self.grid.meshes[axis].inlet if axis and start else along
+
+    def defect(self) -> dict[Node, Array]:
+        """The right side less the left side of each unknown's equation."""
+        found = {}
+        for node, side in self.equations.sides.items():
+            axis, kind = self.equations.axes[node], self.equations.kinds[node]
+            found[node] = self.supplied(side, axis)
+            if axis and kind is Kind.TRANSPORT:
+                found[node] = found[node] - self.grid.meshes[axis].derivative(self.values[node])
+            elif kind is Kind.ALGEBRAIC:
+                found[node] = found[node] - self.values[node]
+        for node in self.equations.moments:
+            found[node] = self._gather(node) - self.values[node]
+        return found
+
+    @cached_property
+    def totals(self) -> dict[str, float]:
+        return {name: float(self.value(total)) for name, total in self.equations.totals.items()}
+
+    def wishes(self, tolerance: float) -> Wishes:
+        """What the layout lacks if this state is to be resolved to the tolerance."""
+        wishes = Wishes(self.grid.layout, tolerance)
+        meshes, equations = self.grid.meshes, self.equations
+        for node, axis in equations.axes.items():
+            if axis:
+                wishes.add(axis, meshes[axis], self.values[node])
+        for atom in equations.globals:
+            axis, integrand = equations.integrand(atom)
+            wishes.add(axis, meshes[axis], self.field(integrand, axis), must_end=False)
+            if "a" in atom.free:
+                wishes.add(AGE, meshes[AGE], self.atom(atom), must_end=False)
+        for moment in equations.moments:
+            if self.values[moment].any():
+                self.wish_for_lines(wishes, moment, 0.0)
+        return wishes
+
+    def wish_for_lines(self, wishes: Wishes, moment: Node, z: complex) -> None:
+        name = moment.value
+        values = self.on_lines(name, moment.args[0]) * self.survival(name)
+        cuts, beyond = self.lines(name).cuts_for(values, z, wishes.tolerance)
+        wishes.cuts[name] |= cuts
+        if self.grid.meshes[name].edges[-1] < np.ptp(self.grid.meshes[AGE].edges):
+            wishes.check_end(name, beyond, 1.0)
+
+    def on(self, layout: Layout, order: int) -> "State":
+        """The same state on another grid."""
+        if layout is self.grid.layout and order == self.grid.order:
+            return self
+        return self.recast(self.equations, Grid(layout, order))
+
+    def recast(self, equations: Equations, grid: Grid | None = None) -> "State":
+        """The state for other equations or another grid. Pools that are new to it are empty."""
+        grid = grid or self.grid
+        values = {}
+        for node, axis in equations.axes.items():
+            if node not in self.values:
+                values[node] = np.zeros(grid.size(axis))
+            elif axis is None or grid is self.grid:
+                values[node] = self.values[node]
+            else:
+                nodes = grid.meshes[axis].nodes
+                values[node] = self.grid.meshes[axis].interpolate(self.values[node], nodes)
+        settings = self.settings if equations is self.equations else {}
+        new = [node for node in equations.moments if node not in self.values]
+        return State(equations, grid, values, settings).with_moments(new)
+
+    def with_moments(self, moments: list[Node]) -> "State":
+        """The state with these moments recomputed from the entry rates, in order."""
+        state = self
+        for node in moments:
+            if state.values[state.equations.pools[node.value]].any():
+                state = replace(state, values={**state.values, node: state._gather(node)})
+        return state
+
+
+def empty_state(equations: Equations, grid: Grid) -> State:
+    values = {node: np.zeros(grid.size(axis)) for node, axis in equations.axes.items()}
+    return State(equations, grid, values)

@@ -1,0 +1,197 @@
+"""R0 and the growth rate, refined to a tolerance, with the distributions that go with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.analysis.grid import COARSE, FINE
+from mckendrick.analysis.invasion import Invasion, invasion_equations
+from mckendrick.analysis.layout import AGE, Layout, Wishes
+from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, resolve, unreached
+from mckendrick.analysis.spectrum import growth_at, layout_for, local_growth
+from mckendrick.analysis.state import State
+from mckendrick.errors import InputError
+from mckendrick.model.survival import typical_rate
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class ByEntry:
+    """A quantity for each way of entering a pool: at once, or by age at the nodes."""
+
+    at_start: dict[str, float]
+    by_age: dict[str, Array]
+
+
+class Threshold:
+    """The invasion of a steady state by new infections, or by `births` into its empty pools."""
+
+    def __init__(self, system: System, background: State, *, births: bool = False) -> None:
+        self.equations = invasion_equations(system, frozenset(background.totals), births)
+        self.background = background
+        self.scale = typical_rate(system)
+        self.invasion = self._on(background.grid.layout, COARSE)
+        self.level: float | None = None
+        self.rate: float | None = None
+
+    def _on(self, layout: Layout, order: int) -> Invasion:
+        return Invasion(self.equations, resolve(self.background, layout, order).state)
+
+    def _move_to(self, layout: Layout) -> bool:
+        moved = layout is not self.invasion.state.grid.layout
+        if moved:
+            self.invasion = self._on(layout, COARSE)
+        return moved
+
+    def _prepare(self, level: float, z: float) -> bool:
+        return self._move_to(layout_for(self.invasion.state, self.invasion.loop(level), z))
+
+    def _falling_rate(self) -> float | None:
+        """A negative growth rate, approached from the right so that the layout keeps up."""
+        limit, near, far = self.invasion.leftmost, 0.0, -self.scale / 4
+        closest = 1e-15 if -limit in self.invasion.exits.values() else 1e-6
+        while np.isinf(limit) or near - limit > closest * abs(limit):
+            far = max(far, limit + (near - limit) / 4 if np.isfinite(limit) else far)
+            state, loop = self.invasion.state, self.invasion.loop(0.0)
+            local = local_growth(state, loop)
+            while growth_at(state, loop, local, far) > growth_at(state, loop, local, near) + 8:
+                far = (near + far) / 2
+            for _ in range(20):
+                if not self._prepare(0.0, far):
+                    break
+            if self.invasion.log_radius(0.0, far) > 0:
+                return self.invasion.growth_rate(far, near - far)
+            near, far = far, 2 * far
+        return None
+
+    def _rate_on(self, invasion: Invasion) -> float | None:
+        """The growth rate on a grid that is prepared for it."""
+        if self.rate is None:
+            return None
+        room = min(abs(self.rate) + self.scale, self.rate - invasion.leftmost)
+        return invasion.growth_rate(self.rate, 1e-4 * room)
+
+    def _adapt(self, tolerance: float) -> None:
+        while True:
+            self.level = self.invasion.level(self.level)
+            if np.isinf(self.level):
+                return
+            if self.rate is not None:
+                self.rate = self._rate_on(self.invasion)
+            elif self.invasion.log_radius(0.0, 0.0) >= 0:
+                self.rate = self.invasion.growth_rate(0.0, self.scale)
+            else:
+                self.rate = self._falling_rate()
+            points = [(self.level, 0.0)] + ([] if self.rate is None else [(0.0, self.rate)])
+            if any(self._prepare(*point) for point in points):
+                continue
+            invasion = self.invasion
+            wishes = invasion.background.wishes(tolerance)
+            for level, z in points:
+                invasion.at(level).wish_for_mode(wishes, invasion.mode(level, z), z)
+            if not self._move_to(wishes.granted()):
+                return
+
+    def solve(self, rtol: float) -> tuple[dict[str, float | None], dict[str, float | None]]:
+        """R0, the growth rate and the mean generation time, and the error of each."""
+        tolerance = FIRST_TOLERANCE
+        while True:
+            self._adapt(tolerance)
+            assert self.level is not None
+            if np.isinf(self.level):
+                none = {"growth_rate": None, "generation_time": None}
+                return {"r0": 0.0, **none}, {"r0": 0.0, **none}
+            fine = self._on(self.invasion.state.grid.layout, FINE)
+            level, rate = fine.level(self.level), self._rate_on(fine)
+            r0_error = max(abs(level - self.level), ROUNDOFF * (1 + abs(level)))
+            worst, rate_error = r0_error, None
+            if rate is not None and self.rate is not None:
+                size = max(abs(rate), self.scale)
+                worst = max(worst, abs(rate - self.rate) / size)
+            if worst <= rtol:
+                break
+            tolerance /= 30
+            if tolerance < 1e-13:
+                raise unreached("R0 or the growth rate", worst, rtol)
+        times = [None, None]
+        if fine.leftmost < 0:
+            times = [
+                self.invasion.generation_time(self.level, self.scale),
+                fine.generation_time(level, self.scale),
+            ]
+        if rate is not None and self.rate is not None:
+            # An error in R0 moves the growth rate too, by that share per generation.
+            moved = min(r0_error / (times[1] or np.inf), rtol * size)
+            rate_error = max(abs(rate - self.rate), 0.1 * moved, 0.1 * worst * size)
+        self._check_sign(fine, level)
+        r0 = float(np.exp(-level))
+        time_error = times[1] and max(abs(times[1] - times[0]), 1e-9 * times[1])
+        return (
+            {"r0": r0, "growth_rate": rate, "generation_time": times[1]},
+            {"r0": r0 * max(r0_error, 0.1 * worst), "growth_rate": rate_error, "generation_time": time_error},
+        )
+
+    def _check_sign(self, invasion: Invasion, level: float) -> None:
+        entries = self._entries(invasion, level)
+        shares = dict(entries.at_start)
+        for name, density in entries.by_age.items():
+            shares[name] = invasion.state.grid.meshes[AGE].weights @ np.minimum(density, 0)
+        for name, share in shares.items():
+            if share < -1e-3:
+                link = next(x for x in self.equations.system.links if x.target == name)
+                raise InputError(
+                    f"{link.label} is negative at some ages",
+                    "It must be 0 or more: check the parameters, or write max(0, ...).",
+                    link.place,
+                )
+
+    def _entries(self, invasion: Invasion, level: float) -> ByEntry:
+        """Where a generation's new cases (or births) fall; the shares sum to 1."""
+        linear, mode = invasion.at(level), invasion.mode(level, 0.0)
+        at_start, by_age = {}, {}
+        for name, supply in self.equations.turned.items():
+            at_start[name] = float(linear.change(supply.start, None, mode)[0])
+            if self.equations.system.pools[name].aged:
+                by_age[name] = linear.change(supply.along, AGE, mode)
+            else:
+                at_start[name] += float(linear.change(supply.along, None, mode)[0])
+        meshes = invasion.state.grid.meshes
+        whole = sum(at_start.values()) + sum(meshes[AGE].weights @ x for x in by_age.values())
+        return ByEntry(
+            {name: x / whole for name, x in at_start.items()},
+            {name: x / whole for name, x in by_age.items()},
+        )
+
+    def distributions(self, tolerance: float) -> tuple[State, ByEntry, ByEntry]:
+        """The background, a generation's new cases, and the reproductive value of each.
+
+        These are the right and left eigenvectors of the next-generation operator. The values are
+        scaled to average 1 over the new cases.
+        """
+        layout = self.invasion.state.grid.layout
+        while True:
+            invasion = self._on(layout, FINE)
+            level, meshes = invasion.level(self.level), invasion.state.grid.meshes
+            entries = self._entries(invasion, level)
+            adjoint = invasion.at(level, onward=True).system.restricted(invasion.keys)
+            weights = adjoint.left_null_vector(invasion.targets.values())
+            at_start, by_age = {}, {}
+            wishes = Wishes(layout, tolerance)
+            for name, node in invasion.targets.items():
+                axis = self.equations.axes[node]
+                at_start[name] = float(weights[node] @ (meshes[axis].inlet if axis else [1.0]))
+                if axis == AGE:
+                    by_age[name] = weights[node] / meshes[AGE].weights
+                    wishes.add(AGE, meshes[AGE], entries.by_age[name], must_end=False)
+                    # Where next to nobody is left, the end of the grid is felt, and is harmless.
+                    wishes.add(AGE, meshes[AGE], by_age[name], must_end=False)
+            if (layout := wishes.granted()) is invasion.state.grid.layout:
+                break
+        mean = sum(at_start[name] * share for name, share in entries.at_start.items())
+        mean += sum(meshes[AGE].weights @ (by_age[n] * x) for n, x in entries.by_age.items())
+        values = ByEntry(
+            {name: x / mean for name, x in at_start.items()},
+            {name: x / mean for name, x in by_age.items()},
+        )
+        return invasion.state, entries, values

@@ -1,0 +1,117 @@
+"""Conditions that a model and its steady states must meet for the analysis to mean anything."""
+
+import numpy as np
+
+from mckendrick.analysis.equations import axis_of
+from mckendrick.analysis.grid import Grid
+from mckendrick.analysis.layout import AGE
+from mckendrick.analysis.state import State
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model import graph, sums
+from mckendrick.model.graph import Node, apply, walk
+from mckendrick.model.signs import bad_value
+from mckendrick.model.system import Link, System, pools_read
+
+
+class NoSteadyState(InputError):
+    """The model has no single state for an invasion to start from."""
+
+
+def check_rtol(rtol: float, least: float) -> None:
+    if not isinstance(rtol, int | float) or not 0 < rtol < 1:
+        raise InputError(f"rtol is {rtol!r}", "Give a number between 0 and 1, such as 1e-6.")
+    if rtol < least:
+        raise ConvergenceError(
+            f"rtol {rtol:g} is beyond double precision", f"Ask for {least:g} or more."
+        )
+
+
+def check_autonomous(system: System) -> None:
+    for link in system.links:
+        if "t" in link.rate.free:
+            raise NoSteadyState(
+                f"{link.label} depends on t, so the model has no steady state",
+                "Simulate it, or set the parameter that brings in t to 0.",
+                link.place,
+            )
+
+
+def check_open(system: System) -> None:
+    """Refuse a model in which people can rest for ever: any number of them would be steady."""
+    free = {name for name, pool in system.pools.items() if pool.aged}
+    # Births into a pool can hold its size without deaths, as in r * N * (1 - N / K).
+    free |= {x.target for x in system.links if x.target in pools_read(x.rate) and not x.source}
+    for _ in system.pools:
+        free |= {
+            link.source
+            for link in system.links
+            if link.source and link.rate is not graph.ZERO and link.target in (None, *free)
+        }
+    if trapped := [name for name in system.pools if name not in free]:
+        raise NoSteadyState(
+            f"nobody in {', '.join(trapped)} ever leaves the model, "
+            "so it has no isolated steady state",
+            "Give the model births and deaths. To count deaths or cases, name the flow "
+            "and let it leave the model, rather than collect it in a compartment.",
+        )
+
+
+def _amount(system: System, link: Link, rate: Node) -> Node:
+    """People per unit time who would take the flow at this rate."""
+    if link.source:
+        return sums.total(system.pools[link.source], rate)
+    return graph.integral(rate) if link.kind == "inflow" else rate
+
+
+def is_feasible(state: State) -> bool:
+    """Whether no rate is negative at the state. One that is so regardless of it is an error."""
+    system = state.equations.system
+    with np.errstate(all="ignore"):
+        gross = [state.value(_amount(system, x, apply("abs", x.rate))) for x in system.links]
+        turnover = max(state.totals.values(), default=0.0) * 1e-6 + max(gross, default=0.0)
+        for link in system.links:
+            if not state.value(_amount(system, link, apply("max", -link.rate, 0))) <= 1e-7 * turnover:
+                if "state" in link.rate.free:
+                    return False
+                raise InputError(
+                    f"{link.label} is negative or undefined at ages or durations that people reach",
+                    "It must be 0 or more: check the parameters, or write max(0, ...).",
+                    link.place,
+                )
+    return all(total >= 0 for total in state.totals.values())
+
+
+def check_fixed_rates(system: System, grid: Grid) -> None:
+    """Refuse a rate that needs no population and is negative or undefined on the grid."""
+    for link in system.links:
+        axis = axis_of(system.pools[link.source or link.target or ""])
+        if axis and link.rate.free == {"a" if axis == AGE else "tau"}:
+            values, mesh = graph.sample(link.rate, grid.fixed[axis]), grid.meshes[axis]
+            wrong = ~(values >= -1e-14 * np.abs(np.nan_to_num(values)).max())
+            if wrong.any():
+                where = {next(iter(link.rate.free)): mesh.nodes[wrong][0]}
+                raise bad_value(link.label, values[wrong][0], where, link.place)
+
+
+def check_jumps(state: State) -> None:
+    """Refuse a jump whose place moves with the population: no derivative would see it move."""
+    system = state.equations.system
+    for link in system.links:
+        for node in walk([link.rate]):
+            if node.op not in ("lt", "le", "table") or "state" not in node.free:
+                continue
+            if not node.free & graph.CLOCKS:
+                continue
+            moving = bool(node.free & {"tau", "b"})
+            if not moving:
+                # Guards such as N > 0 flip only where there is next to nobody.
+                present = sum(np.abs(state.field(sums.over_durations(pool, graph.ONE), AGE)) for pool in system.pools.values() if pool.aged)
+                values = state.field(node, AGE)[present > 1e-9 * np.max(present)]
+                moving = len(np.unique(values)) > 1
+            if moving:
+                raise InputError(
+                    f"{link.label} jumps at an age or duration that depends on the population, "
+                    "which only simulate can handle",
+                    "Smooth the jump, for instance with (1 + tanh(x / width)) / 2.",
+                    link.place,
+                )

@@ -1,0 +1,57 @@
+"""Rates given as Python functions."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mckendrick.errors import InputError
+from mckendrick.model.parser import Syntax
+from mckendrick.numerics.arrays import Array
+
+
+class UserFunction:
+    """A vectorised function whose arguments are named after things in the model."""
+
+    def __init__(self, function: Callable[..., Any], names: list[str], place: str) -> None:
+        self.function = function
+        self.names = names
+        self.place = place
+
+    def __call__(self, *args: Array) -> Array:
+        # Copies, so that a function which writes to its arguments cannot corrupt a solver.
+        arrays = [np.array(array, dtype=float, ndmin=1) for array in np.broadcast_arrays(*args)]
+        shape = np.broadcast_shapes(*map(np.shape, args))
+        try:
+            result = self.function(**dict(zip(self.names, arrays, strict=True)))
+            return np.broadcast_to(np.asarray(result, dtype=float), shape or (1,)).reshape(shape)
+        except Exception as error:
+            raise InputError(
+                f"the Python function failed: {type(error).__name__}: {error}",
+                "It must take NumPy arrays and return one of the same shape; "
+                "use np.where in place of `if`, and np.exp in place of math.exp.",
+                self.place,
+            ) from error
+
+
+def function_syntax(function: Callable[..., Any], known: set[str], place: str) -> Syntax:
+    """A call of `function`. An argument with a default keeps it unless the model has its name."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        parameters = None
+    if parameters is None or any(
+        item.kind in (item.POSITIONAL_ONLY, item.VAR_POSITIONAL) for item in parameters
+    ):
+        raise InputError(
+            "the arguments of this Python function have no names",
+            "Wrap it, naming what it needs: lambda a: f(a).",
+        )
+    names = [
+        item.name
+        for item in parameters
+        if item.kind != item.VAR_KEYWORD and (item.default is item.empty or item.name in known)
+    ]
+    args = tuple(Syntax("name", name) for name in names)
+    return Syntax("python", UserFunction(function, names, place), args)

@@ -1,0 +1,215 @@
+"""Expressions as a graph in which equal parts are one node.
+
+Besides arithmetic there are five *atoms*, the only nodes that read the population:
+
+    state(X)             X's density at age a, or its number; X has no duration clock
+    moment(X, w)         the sum of w over X's durations (at age a, if X has an age)
+    integral(f)          f summed over age
+    kernel(core, f)      the integral over b of core(a, b) * f at age b
+    at(field, x)         an atom that depends on age, taken at age x
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from mckendrick.numerics.arrays import Array
+
+ATOMS = frozenset({"state", "moment", "integral", "kernel", "at"})
+CLOCKS = frozenset({"a", "b", "tau"})
+
+
+class Node:
+    """`free` holds the variables that the node depends on, and "state" if it holds an atom."""
+
+    __slots__ = ("__weakref__", "args", "free", "op", "value")
+    op: str
+    args: tuple["Node", ...]
+    value: Any
+    free: frozenset[str]
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return apply("sub", self, other)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return apply("div", self, other)
+
+    def __neg__(self) -> "Node":
+        return apply("mul", -1.0, self)
+
+    def __repr__(self) -> str:
+        parts = ([] if self.value is None else [self.value]) + list(self.args)
+        return f"{self.op}({', '.join(map(str, parts))})" if self.args else str(self.value)
+
+
+_NODES: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+
+
+def make(op: str, args: tuple[Node, ...], value: Any, free: Iterable[str]) -> Node:
+    key = (op, args, value, frozenset(free))
+    node = _NODES.get(key)
+    if node is None:
+        node = Node()
+        node.op, node.args, node.value, node.free = key
+        _NODES[key] = node
+    return node
+
+
+def const(value: float) -> Node:
+    return make("const", (), float(value) + 0.0, ())
+
+
+def var(name: str) -> Node:
+    return make("var", (), name, (name,))
+
+
+ZERO, ONE = const(0), const(1)
+A, B, T, TAU = var("a"), var("b"), var("t"), var("tau")
+
+
+def _multiply(x: Array, y: Array) -> Array:
+    """Nothing times anything is nothing, even times the undefined."""
+    product = np.multiply(x, y)
+    return np.where((x == 0) | (y == 0), 0.0, product) if np.isnan(product).any() else product
+
+
+def _divide(x: Array, y: Array) -> Array:
+    """A share of nobody is nothing."""
+    ratio = np.divide(x, y)
+    return np.where(x == 0, 0.0, ratio) if np.isnan(ratio).any() else ratio
+
+
+def _comparison(test: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    return lambda x, y: np.where(np.isnan(x) | np.isnan(y), np.nan, test(x, y))
+
+
+def _where(condition: Array, x: Array, y: Array) -> Array:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, x, y))
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": _multiply,
+    "div": _divide,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": _comparison(np.less),
+    "le": _comparison(np.less_equal),
+    "eq": _comparison(np.equal),
+    "where": _where,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+}
+
+
+def _shortcut(op: str, args: tuple[Node, ...]) -> Node | None:
+    x, y = args[0], args[-1]
+    if op == "where":
+        if x.op == "const" and not math.isnan(x.value):
+            return args[1] if x.value else y
+        return y if args[1] is y else None
+    if (op in ("add", "sub") and y is ZERO) or (op in ("mul", "div", "pow") and y is ONE):
+        return x
+    if (op == "add" and x is ZERO) or (op == "mul" and x is ONE):
+        return y
+    if (op == "mul" and ZERO in args) or (op == "div" and x is ZERO) or (op == "sub" and x is y):
+        return ZERO
+    return x * x if op == "pow" and y.op == "const" and y.value == 2 else None
+
+
+def apply(op: str, *operands: Node | float, value: Any = None) -> Node:
+    """An operation, simplified. For `table` and `call`, `value` is the function to apply."""
+    args = tuple(x if isinstance(x, Node) else const(x) for x in operands)
+    if all(arg.op == "const" for arg in args):
+        with np.errstate(all="ignore"):
+            return const((value or OPERATIONS[op])(*(np.float64(arg.value) for arg in args)))
+    free = frozenset().union(*(arg.free for arg in args))
+    return _shortcut(op, args) or make(op, args, value, free)
+
+
+def add_all(terms: Iterable[Node]) -> Node:
+    return sum(terms, ZERO)
+
+
+def state(name: str, aged: bool) -> Node:
+    return make("state", (), name, ("state", "a") if aged else ("state",))
+
+
+def moment(name: str, aged: bool, weight: Node) -> Node:
+    free = (weight.free - {"tau"}) | state(name, aged).free
+    return ZERO if weight is ZERO else make("moment", (weight,), name, free)
+
+
+def integral(field: Node) -> Node:
+    free = (field.free - {"a"}) | {"state"}
+    return ZERO if field is ZERO else make("integral", (field,), None, free)
+
+
+def kernel(core: Node, field: Node) -> Node:
+    free = (core.free - {"b"}) | field.free | {"a", "state"}
+    return ZERO if ZERO in (core, field) else make("kernel", (core, field), None, free)
+
+
+def walk(roots: Iterable[Node], *, into_atoms: bool = True) -> list[Node]:
+    """Every node under `roots`, each after its arguments."""
+    seen: set[Node] = set()
+    found = []
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            found.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if into_atoms or node.op not in ATOMS:
+                stack.extend((arg, False) for arg in reversed(node.args))
+    return found
+
+
+@lru_cache(maxsize=20_000)
+def atoms_of(root: Node) -> tuple[Node, ...]:
+    """The atoms that the root reads directly, not those inside other atoms."""
+    return tuple(node for node in walk([root], into_atoms=False) if node.op in ATOMS)
+
+
+def evaluate(node: Node, known: dict[Node, Any]) -> Any:
+    """The node's value, given those of its variables and atoms. Parts are added to `known`."""
+    stack = [node]
+    with np.errstate(all="ignore"):
+        while stack:
+            top = stack[-1]
+            if top in known:
+                stack.pop()
+            elif top.op == "const":
+                known[top] = np.float64(top.value)
+            elif top.op == "var" or top.op in ATOMS:
+                raise KeyError(top)
+            elif waiting := [arg for arg in top.args if arg not in known]:
+                stack += waiting
+            else:
+                known[top] = (top.value or OPERATIONS[top.op])(*[known[arg] for arg in top.args])
+    return known[node]
+
+
+def sample(node: Node, points: Mapping[Node, Any]) -> Array:
+    """The node at the given values of its variables, as an array of their common shape."""
+    shape = np.broadcast_shapes(*(np.shape(value) for value in points.values()))
+    return np.broadcast_to(evaluate(node, dict(points)), shape)

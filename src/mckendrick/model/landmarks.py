@@ -1,0 +1,146 @@
+"""Where a model's coefficients jump or change quickly, so that no solver steps over it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache, partial
+
+import numpy as np
+
+from mckendrick.model.algebra import derivative, substitute
+from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, const, sample, var, walk
+from mckendrick.numerics import features
+from mckendrick.numerics.arrays import Array, distinct
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def switches(roots: Iterable[Node], *, into_atoms: bool = True) -> list[Node]:
+    """Expressions whose sign changes are the jumps and kinks of `roots`, innermost first."""
+    found = []
+    for node in walk(roots, into_atoms=into_atoms):
+        if node.op in ("lt", "le", "min", "max"):
+            found.append(node.args[0] - node.args[1])
+        elif node.op == "abs":
+            found.append(node.args[0])
+        elif node.op in ("table", "call"):
+            edges = getattr(node.value, "edges", ())
+            found += [arg - edge for arg in node.args for edge in edges]
+    return list(dict.fromkeys(found))
+
+
+def linear_form(node: Node) -> dict[str, float] | None:
+    """The slope by each variable, and the constant under "", if the node is affine."""
+    if "state" in node.free or switches([node]):
+        return None
+    slopes = {name: derivative(node, var(name)) for name in node.free}
+    if any(slope.op != "const" for slope in slopes.values()):
+        return None
+    constant = substitute(node, {var(name): ZERO for name in node.free})
+    return {"": constant.value} | {name: s.value for name, s in slopes.items() if s.value}
+
+
+def _along(node: Node, variable: Node, x: Array) -> Array:
+    return sample(node, {variable: x})
+
+
+@lru_cache(maxsize=4096)
+def _turning_points(node: Node, variable: Node, low: float, high: float) -> Array:
+    """The probe points, with the zeros and extremes of the node's parts: where a peak can hide."""
+    x = features.probe_points(low, high)
+    for part in walk([node]):
+        if part.op in ("exp", "tanh", "pow", "div") or (part is node and part.args):
+            inner = part if part is node else part.args[-1 if part.op == "div" else 0]
+            for function in (derivative(inner, variable), inner):
+                if function.free and part.op != "call":
+                    x = np.union1d(x, _zeros(function, variable, x))
+    return x
+
+
+def _zeros(node: Node, variable: Node, x: Array) -> Array:
+    form = linear_form(node)
+    if form is None:
+        return features.sign_changes(partial(_along, node, variable), x)
+    root = np.array([-form[""] / form[variable.value]] if variable.value in form else [])
+    return np.asarray(root[(root >= x[0]) & (root <= x[-1])])
+
+
+def _alone(node: Node, variable: Node) -> Node | None:
+    """The node as a function of `variable` alone, if it is one; `b` counts as an age."""
+    if variable is A and node.free == {"b"}:
+        return substitute(node, {B: A})
+    return node if node.free == {variable.value} else None
+
+
+def breakpoints(roots: Iterable[Node], variable: Node, low: float, high: float) -> Array:
+    """`low`, every point between at which the roots jump or kink in `variable`, and `high`."""
+    roots = list(roots)
+    found = np.empty(0)
+    for switch in switches(roots):
+        if (alone := _alone(switch, variable)) is None:
+            continue
+        if linear_form(alone) is None:
+            x = np.union1d(_turning_points(alone, variable, low, high), found)
+        else:
+            x = np.array([low, high])
+        found = np.append(found, _zeros(alone, variable, x))
+    for node in walk(roots):
+        if node.op == "call" and not hasattr(node.value, "edges"):
+            found = np.append(found, _function_jumps(node, variable, low, high))
+    return distinct(found, low, high)
+
+
+@lru_cache(maxsize=1024)
+def _function_jumps(node: Node, variable: Node, low: float, high: float) -> Array:
+    """Jumps of a Python function that stay put when its other arguments change."""
+    found = np.empty(0)
+    x = features.probe_points(low, high, 20_000)
+    for moving in (A, B) if variable is A else (variable,):
+        if moving.value not in node.free:
+            continue
+        leaves = [n for n in walk([node], into_atoms=False) if n.op == "var" or n.op in ATOMS]
+        trials = []
+        for level in (0.713, 7.31, 23.7, 47.3) if len(leaves) > 1 else (0.0, 0.0):
+            others = {leaf: const(level) for leaf in leaves if leaf is not moving}
+            trials.append(features.jumps(partial(_along, substitute(node, others), moving), x))
+        points, counts = np.unique(np.concatenate(trials), return_counts=True)
+        found = np.append(found, points[counts > 1])
+    return found
+
+
+def _slices(roots: Iterable[Node], variable: Node, ranges: Ranges) -> Iterator[Node]:
+    """The largest parts of the roots that do not read the population, along `variable`."""
+    seen: set[Node] = set()
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node in seen or not node.args:
+            continue
+        seen.add(node)
+        if "state" in node.free or any(len(s.free) > 1 for s in switches([node])):
+            stack += node.args
+            continue
+        if node.op == "add":  # a small narrow term must not hide behind a large one
+            stack += node.args
+            continue
+        for moving in (A, B) if variable is A else (variable,):
+            if moving.value not in node.free:
+                continue
+            for share in (0.03, 0.31, 0.73) if len(node.free) > 1 else (0.0,):
+                fixed = {moving: variable}
+                for name in node.free - {moving.value}:
+                    low, high = ranges[name]
+                    fixed[var(name)] = const(low + share * (high - low))
+                yield substitute(node, fixed)
+
+
+def panels(roots: Iterable[Node], variable: Node, edges: Array, ranges: Ranges) -> Array:
+    """`edges`, split until a polynomial follows every coefficient on each panel."""
+    low, high = float(edges[0]), float(edges[-1])
+    for node in dict.fromkeys(_slices(roots, variable, ranges)):
+        if node.free and linear_form(node) is None and node.op != "table":
+            opaque = any(part.op == "call" for part in walk([node]))
+            probes = _turning_points(node, variable, low, high)
+            if opaque:
+                probes = np.union1d(probes, features.probe_points(low, high, 20_000))
+            with np.errstate(all="ignore"):
+                edges = features.resolve(partial(_along, node, variable), edges, probes)
+    return edges

@@ -1,0 +1,33 @@
+"""Contact kernels as matrices on a given mesh."""
+
+from functools import lru_cache, partial
+
+from mckendrick.model.algebra import separate
+from mckendrick.model.graph import ONE, A, B, Node, T, sample
+from mckendrick.model.landmarks import switches
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.kernels import integral_operator
+from mckendrick.numerics.panels import Mesh
+
+
+def _on_pairs(node: Node, a: Array, b: Array) -> Array:
+    return sample(node, {A: a, B: b, T: 0.0})
+
+
+def oblique_switches(core: Node) -> list[Node]:
+    return [switch for switch in switches([core]) if switch.free >= {"a", "b"}]
+
+
+def kernel_matrix(core: Node, mesh: Mesh) -> Array:
+    """Quadrature of a kernel in a and b that does not read the population."""
+    cuts = [partial(_on_pairs, switch) for switch in oblique_switches(core)]
+    return integral_operator(mesh, partial(_on_pairs, core), cuts)
+
+
+@lru_cache(maxsize=1024)
+def split_core(core: Node) -> tuple[Node, Node]:
+    """A kernel as the product of a fixed part and a part that reads the population."""
+    terms = separate(core, lambda node: "state" in node.free, None)
+    if len(terms) != 1:
+        return ONE, core
+    return terms[0].get(False, ONE), terms[0].get(True, ONE)

@@ -1,0 +1,172 @@
+"""The parts from which a model is stated, and the checks on their form."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import MISSING, dataclass, field, fields
+from numbers import Real
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from mckendrick.data.tables import Table
+from mckendrick.errors import InputError, suggest
+from mckendrick.model.parser import NAME, RESERVED
+
+Expression: TypeAlias = str | float | Callable[..., Any]
+Key: TypeAlias = tuple[str | int, ...]
+Part = TypeVar("Part", "Compartment", "Flow", Table)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compartment:
+    """A group of people. `clocks` may hold "age", "duration", both or neither."""
+
+    clocks: Sequence[str] = ()
+    infected: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flow:
+    """A movement of people; the keys of `[[flows]]`, with `from_` for `from`.
+
+    Give `from_` and `rate` (and `to`, unless people leave the model), or `to` and `births`, or
+    `to` and `inflow`.
+    """
+
+    name: str | None = None
+    from_: str | Sequence[str] | None = None
+    to: str | None = None
+    rate: Expression | None = None
+    births: Expression | None = None
+    inflow: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that a model came from, and the line of each of its keys."""
+
+    label: str = ""
+    folder: Path = Path()
+    lines: Mapping[Key, int] = field(default_factory=dict)
+
+    def place(self, *key: str | int) -> str:
+        if key[:1] == ("flows",) and len(key) > 1:
+            words = ", ".join([f"flow {int(key[1]) + 1}", *map(str, key[2:])])
+        else:
+            words = ".".join(map(str, key))
+        known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
+        where = f"{self.label}, line {self.lines[known]}" if known else self.label
+        return f"{where} ({words})" if where and words else where or words
+
+    @contextmanager
+    def at(self, *key: str | int) -> Iterator[None]:
+        """Give this key's place to any input error that has none yet."""
+        try:
+            yield
+        except InputError as error:
+            if error.place:
+                raise
+            raise InputError(error.problem, error.remedy, self.place(*key)) from error.__cause__
+
+
+def expect(value: Any, kinds: type | tuple[type, ...], wanted: str) -> Any:
+    if not isinstance(value, kinds) or (isinstance(value, bool) and kinds is not bool):
+        raise InputError(f"expected {wanted}, but found {value!r:.60}", f"Write {wanted} here.")
+    return value
+
+
+def number(value: Any, *, finite: bool = True) -> float:
+    expect(value, Real, "a number, without quotes")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.nan
+    if math.isnan(result) or (finite and math.isinf(result)):
+        raise InputError(f"{value!s:.30} is not a finite number", "Give a finite number.")
+    return result
+
+
+def expression(value: Any) -> Expression:
+    if isinstance(value, str) or callable(value):
+        return value  # type: ignore[no-any-return]
+    return number(expect(value, Real, "an expression in quotes, or a number"))
+
+
+def check_name(name: Any) -> None:
+    if not isinstance(name, str) or not NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r} cannot be a name", "Use letters, digits and _, and start with a letter."
+        )
+    if name in RESERVED:
+        raise InputError(
+            f"the name '{name}' is reserved",
+            f"Choose another; {', '.join(RESERVED)} have fixed meanings.",
+        )
+
+
+def check_keys(given: Mapping[str, Any], known: Sequence[str], origin: Origin, *key: Any) -> None:
+    for name in given:
+        if name not in known:
+            remedy = suggest(str(name), known, "keys")
+            raise InputError(f"unknown key '{name}'", remedy, origin.place(*key, name))
+
+
+def as_keys(part: Any) -> dict[str, Any]:
+    """A part under the keys of the model file, without those left at their defaults."""
+    values = ((item, getattr(part, item.name)) for item in fields(part))
+    return {
+        item.name.rstrip("_"): value
+        for item, value in values
+        if value is not item.default and not (isinstance(value, tuple) and not value)
+    }
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    listed = [value] if isinstance(value, str) else expect(value, Sequence, "a list of names")
+    names = tuple(expect(item, str, "a name in quotes") for item in listed)
+    if len(set(names)) < len(names):
+        raise InputError("the list names something twice", "Remove the repeat.")
+    return names
+
+
+def _clocks(value: Any) -> tuple[str, ...]:
+    for clock in _names(value):
+        if clock not in ("age", "duration"):
+            raise InputError(f"unknown clock '{clock}'", suggest(clock, ("age", "duration"), "clocks"))
+    return _names(value)
+
+
+def _frozen(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "clocks": _clocks,
+    "from": lambda value: value if isinstance(value, str) else _names(value),
+    "scale": number,
+    "file": lambda value: str(expect(value, (str, Path), "a path in quotes")),
+    "column": lambda value: str(expect(value, (str, int), "a column's title in quotes")),
+    "select": lambda value: dict(expect(value, Mapping, 'a table such as { name = "Kenya" }')),
+    **dict.fromkeys(("values", "ages"), _frozen),
+    **dict.fromkeys(("rate", "births", "inflow"), expression),
+    **dict.fromkeys(("infected", "reciprocal"), lambda value: expect(value, bool, "true or false")),
+}
+
+
+def read_part(kind: type[Part], given: Any, origin: Origin, *key: str | int) -> Part:
+    """A checked part, from an instance or from a table with the model file's keys."""
+    with origin.at(*key):
+        keys = as_keys(given) if isinstance(given, kind) else expect(given, Mapping, "a table { }")
+        known = {item.name.rstrip("_"): item for item in fields(kind)}
+        check_keys(keys, list(known), origin, *key)
+        for name, item in known.items():
+            if item.default is MISSING and name not in keys:
+                raise InputError(f"the key `{name}` is missing", "Add it.")
+    values = {}
+    for name, value in keys.items():
+        with origin.at(*key, name):
+            read = _READERS.get(name, lambda text: expect(text, str, "text in quotes"))
+            values[known[name].name] = read(value)
+    return kind(**values)

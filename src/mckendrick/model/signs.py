@@ -1,0 +1,99 @@
+"""Rates and initial values that are negative or undefined, found before any solver runs."""
+
+from typing import Any
+
+import numpy as np
+
+from mckendrick.errors import InputError
+from mckendrick.model.graph import ATOMS, TAU, A, B, Node, T, evaluate, walk
+from mckendrick.model.landmarks import breakpoints
+from mckendrick.model.system import Pool, System
+from mckendrick.numerics.arrays import Array
+
+# On an endless clock only this much is sampled; the solvers check the rest as far as people get.
+_ENDLESS_SPAN = 50.0
+_DENSITIES = (1e-12, 1e-4, 1.0, 1e4, 1e12)
+
+
+def bad_value(what: str, value: float, where: dict[str, float], place: str) -> InputError:
+    at = ", ".join(f"{name} = {number:.6g}" for name, number in where.items())
+    at = f" at {at}" if at else ""
+    if value < 0:
+        remedy = "It must be 0 or more: check the parameters, or write max(0, ...)."
+        return InputError(f"{what} is negative ({value:.4g}){at}", remedy, place)
+    remedy = "Look for a division by 0, or the root or logarithm of a negative number."
+    return InputError(f"{what} is {'infinite' if value > 0 else 'undefined'}{at}", remedy, place)
+
+
+def _points(node: Node, variable: Node, low: float, high: float, count: int) -> Array:
+    """Points spread over a clock's range, and between each two breakpoints."""
+    high = min(high, low + _ENDLESS_SPAN) if np.isinf(high) else high
+    edges = breakpoints([node], variable, low, high)
+    even = low + (high - low) * (np.arange(count) + 2**-0.5) / count
+    return np.union1d(even, (edges[:-1] + edges[1:]) / 2)
+
+
+def _rough_value(node: Node, known: dict[Node, Any], density: float) -> Array:
+    """The node with every density at one level, and sums taken as means: right in sign only."""
+    for atom in walk([node]):
+        if atom.op not in ATOMS:
+            continue
+        parts = [evaluate(arg, known) for arg in atom.args]
+        if atom.op == "state":
+            known[atom] = np.float64(density)
+        elif atom.op == "at":
+            known[atom] = np.mean(parts[0])
+        else:
+            means = [np.mean(np.nan_to_num(part, posinf=0.0, neginf=0.0)) for part in parts]
+            known[atom] = np.prod(means) * (density if atom.op == "moment" else 1.0)
+    return np.asarray(evaluate(node, known))
+
+
+def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: str) -> None:
+    low, high = ages
+    count = 40 if node.free >= {"a", "tau"} or "state" in node.free else 400
+    a = _points(node, A, low, high, count)[:, None]
+    tau = _points(node, TAU, 0.0, high - low if pool.aged else np.inf, count)[None, :]
+    if pool.aged and node.free >= {"a", "tau"}:
+        tau = np.minimum(tau, (a - low) * (1 - 1e-9))
+    clocks = {A: a, B: a[::-1], TAU: tau, T: np.float64(1e-9)}
+    with np.errstate(all="ignore"):
+        if "state" in node.free:
+            # What depends on the population is wrong for sure only if no population mends it.
+            trials = [_rough_value(node, dict(clocks), density) for density in _DENSITIES]
+            if all((trial <= 0).all() for trial in trials) and all(
+                (trial < 0).any() for trial in trials[:3]
+            ):
+                raise InputError(
+                    f"{what} is negative, whatever the size of the population",
+                    "It must be 0 or more: check the signs and the parameters.",
+                    place,
+                )
+            return
+        values, a, tau = np.broadcast_arrays(evaluate(node, dict(clocks)), a, tau)
+    size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    wrong = ~(values >= -1e-14 * size) | (np.isinf(values) & np.isinf(values.flat[0]))
+    if wrong.any():
+        first = np.argmax(wrong)
+        where = {"a": a.flat[first], "tau": tau.flat[first], "t": 0.0}
+        where = {name: value for name, value in where.items() if name in node.free}
+        raise bad_value(what, values.flat[first], where, place)
+
+
+def check_signs(system: System) -> None:
+    seen = set()
+    for link in system.links:
+        pool = system.pools[link.source or link.target or ""]
+        if (link.rate, pool.aged) not in seen:
+            seen.add((link.rate, pool.aged))
+            _check(link.rate, pool, system.ages, link.label, link.place)
+    for name, start in system.initial.items():
+        what = f"the initial value of {name}"
+        for node in walk([start.density]):
+            if node.op in ("state", "moment") and isinstance(node.value, str):
+                raise InputError(
+                    f"{what} uses the compartment {node.value}, which has no value yet",
+                    f"Use parameters, or disease_free({node.value}).",
+                    start.place,
+                )
+        _check(start.density, system.pools[name], system.ages, what, start.place)

@@ -1,0 +1,91 @@
+"""How far along each clock people get, judged from the hazards that need no population."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from mckendrick.model.algebra import substitute
+from mckendrick.model.graph import TAU, ZERO, A, Node, T, atoms_of, sample
+from mckendrick.model.landmarks import breakpoints
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array, cumulative, distinct
+from mckendrick.numerics.features import probe_points
+
+_LARGE = 1e100
+
+
+def _alone(rate: Node, points: dict[Node, Array], times: tuple[float, ...]) -> Array:
+    """The rate in an empty population: the least of it over `times`."""
+    empty = substitute(rate, dict.fromkeys(atoms_of(rate), ZERO))
+    values = [sample(empty, {**points, T: t}) for t in (times if "t" in empty.free else times[:1])]
+    return np.clip(np.nan_to_num(np.min(values, axis=0), nan=0.0, posinf=0.0), 0, _LARGE)
+
+
+def _probes(system: System, variable: Node, low: float, high: float) -> Array:
+    edges = breakpoints(system.rates, variable, low, high)
+    edges = edges[np.isfinite(edges)]
+    x = np.concatenate([probe_points(low, high, 200), edges * (1 - 1e-9), edges * (1 + 1e-9)])
+    return distinct(x, low, min(high, x.max()))[1:-1]
+
+
+def _running(x: Array, hazard: Array) -> tuple[Array, Array]:
+    # A hazard that has overflowed stays large; it must not read as no hazard at all.
+    return x, cumulative(x, np.where(np.maximum.accumulate(hazard) >= _LARGE, _LARGE, hazard))
+
+
+@lru_cache(maxsize=64)
+def age_exposure(system: System, times: tuple[float, ...] = (0.0,)) -> tuple[Array, Array]:
+    """Ages, and the cumulative hazard of the longest-lived mix of compartments."""
+    low, high = system.ages
+    a = _probes(system, A, low, high)
+    index = {pool.name: i for i, pool in enumerate(p for p in system.pools.values() if p.aged)}
+    matrix = np.zeros((len(a), len(index), len(index)))
+    points = {A: a[:, None], TAU: (a[:, None] - low) * np.array([0.01, 0.3, 0.99])}
+    for link in system.links:
+        if link.source in index:
+            rate = _alone(link.rate, points, times).min(axis=1)
+            matrix[:, index[link.source], index[link.source]] -= rate
+            if link.target in index:
+                matrix[:, index[link.target], index[link.source]] += rate
+    if not index:
+        return _running(a, np.zeros(len(a)))
+    return _running(a, np.maximum(-np.linalg.eigvals(matrix).real.max(axis=1), 0))
+
+
+@lru_cache(maxsize=256)
+def stay_exposure(
+    system: System, name: str, times: tuple[float, ...] = (0.0,)
+) -> tuple[Array, Array]:
+    """Durations, and the least cumulative hazard of leaving the pool by each."""
+    low, high = system.ages
+    span = high - low if system.pools[name].aged else np.inf
+    tau = _probes(system, TAU, 0.0, span)
+    entry = np.array([low])
+    if system.pools[name].aged:
+        reach = horizon(*age_exposure(system, times), 10.0, high)
+        edges = breakpoints([system.hazard(name)], A, low, reach)
+        entry = np.union1d(np.linspace(low, reach, 24, endpoint=False), edges[:-1])
+    ages = entry[:, None] + tau
+    hazard = _alone(system.hazard(name), {A: ages, TAU: tau}, times)
+    if system.pools[name].aged:
+        hazard = np.where(ages > high, _LARGE, hazard)
+    return tau, np.min([_running(tau, row)[1] for row in hazard], axis=0)
+
+
+def horizon(x: Array, exposure: Array, level: float, end: float) -> float:
+    """Where the cumulative hazard reaches `level`; else `end`, or the last point examined."""
+    beyond = np.flatnonzero(exposure >= level)
+    if len(beyond):
+        return float(x[beyond[0]])
+    return float(x[-1] if np.isinf(end) else end)
+
+
+def typical_rate(system: System) -> float:
+    """The model's own slow rate, against which rates and roots near zero are judged."""
+    spans = []
+    if system.aged:
+        spans.append(horizon(*age_exposure(system), 1.0, system.ages[1]) - system.ages[0])
+    for name, pool in system.pools.items():
+        if not pool.aged:
+            spans.append(horizon(*stay_exposure(system, name), 1.0, np.inf))
+    return 1 / max((span for span in spans if span < 1e6), default=1.0)

@@ -1,0 +1,139 @@
+"""The compiled form of a model: pools of people, and flows whose rates are expression graphs."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from mckendrick.model.algebra import rewrite, substitute
+from mckendrick.model.graph import ZERO, Node, add_all, atoms_of, state, walk
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A compartment, or a part of the compartment `owner` that needs fewer clocks."""
+
+    name: str
+    aged: bool
+    timed: bool
+    infected: bool
+    owner: str
+
+
+@dataclass(frozen=True)
+class Link:
+    """One flow. `kind` is the key that gave its rate: rate, births or inflow."""
+
+    kind: str
+    source: str | None
+    target: str | None
+    rate: Node
+    name: str | None
+    place: str
+
+    @property
+    def label(self) -> str:
+        """The flow in the user's words."""
+        source, target = (end and end.partition(":")[0] for end in (self.source, self.target))
+        if self.kind != "rate":
+            return f"the {'birth rate' if self.kind == 'births' else 'inflow'} into {target}"
+        return f"the rate from {source}" + (f" to {target}" if target else "")
+
+
+@dataclass(frozen=True)
+class Start:
+    """A pool's initial density: in its duration too if `spread`, else all at duration 0."""
+
+    density: Node
+    spread: bool
+    place: str
+
+
+def pools_read(root: Node) -> set[str]:
+    return {node.value for node in walk([root]) if node.op in ("state", "moment")}
+
+
+@lru_cache(maxsize=20_000)
+def while_only(root: Node, live: frozenset[str]) -> Node:
+    """The expression while every pool but the `live` ones is empty."""
+    return rewrite(
+        root, lambda node: ZERO if node.op in ("state", "moment") and node.value not in live else node
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    ages: tuple[float, float]
+    pools: Mapping[str, Pool]
+    links: tuple[Link, ...]
+    values: Mapping[str, Node] = field(default_factory=dict)
+    initial: Mapping[str, Start] = field(default_factory=dict)
+
+    @property
+    def aged(self) -> bool:
+        return any(pool.aged for pool in self.pools.values())
+
+    @property
+    def infected(self) -> list[str]:
+        return [name for name, pool in self.pools.items() if pool.infected]
+
+    @property
+    def owners(self) -> list[str]:
+        """The user's compartments."""
+        return list(dict.fromkeys(pool.owner for pool in self.pools.values()))
+
+    @property
+    def rates(self) -> list[Node]:
+        return [link.rate for link in self.links]
+
+    def hazard(self, name: str) -> Node:
+        """The total per-capita rate of leaving a pool."""
+        return add_all(link.rate for link in self.links if link.source == name)
+
+    def duration_terms(self, name: str) -> list[Node]:
+        """The expressions in which tau is the duration in this pool, with their atoms blanked."""
+        nodes = walk([*self.rates, *self.values.values()])
+        weights = [node.args[0] for node in nodes if node.op == "moment" and node.value == name]
+        blank = state("", aged=False)
+        terms = [self.hazard(name), *weights]
+        return [substitute(term, dict.fromkeys(atoms_of(term), blank)) for term in terms]
+
+    def is_new(self, link: Link) -> bool:
+        """Whether R0 counts the flow: a new infection, or a birth if nobody can be infected."""
+        if not self.infected:
+            return link.source is None
+        from_infected = link.source is not None and self.pools[link.source].infected
+        return link.target is not None and self.pools[link.target].infected and not from_infected
+
+    def rewritten(self, rule: Callable[[Node], Node]) -> "System":
+        """The system with `rule` applied to every node of its rates and values."""
+        links = (replace(link, rate=rewrite(link.rate, rule)) for link in self.links)
+        values = {name: rewrite(node, rule) for name, node in self.values.items()}
+        return replace(self, links=tuple(links), values=values)
+
+    def only(self, live: Collection[str]) -> "System":
+        """The system while every other pool is empty. Flows into those lead out of the model."""
+        links = tuple(
+            replace(link, rate=rate, target=link.target if link.target in live else None)
+            for link in self.links
+            if (link.source or link.target) in live
+            and (rate := while_only(link.rate, frozenset(live))) is not ZERO
+        )
+        pools = {name: pool for name, pool in self.pools.items() if name in live}
+        values = {name: while_only(node, frozenset(live)) for name, node in self.values.items()}
+        return System(self.ages, pools, links, values)
+
+    def is_active(self, link: Link, live: Collection[str]) -> bool:
+        """Whether anybody takes the flow while only the `live` pools hold people."""
+        sourced = link.source is None or link.source in live
+        return sourced and while_only(link.rate, frozenset(live)) is not ZERO
+
+    def fed_by(self, live: Collection[str]) -> set[str]:
+        """The pools that people enter while only the `live` ones hold anybody."""
+        return {link.target for link in self.links if link.target and self.is_active(link, live)}
+
+    def closure(self, seeds: Iterable[str]) -> frozenset[str]:
+        """The pools that come to hold people if the `seeds` do."""
+        live = set(seeds)
+        while more := self.fed_by(live) - live:
+            live |= more
+        return frozenset(live)

@@ -1,0 +1,1 @@
+"""Panels, quadrature, complex roots and continuation. No epidemiology."""

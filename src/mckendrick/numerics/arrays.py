@@ -1,0 +1,39 @@
+"""Array types and small helpers."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def distinct(points: ArrayLike, low: float, high: float) -> Array:
+    """`low`, the points strictly between, and `high`: sorted, with round-off twins merged."""
+    inner = np.unique(np.asarray(points, dtype=float))
+    inner = inner[(inner > low) & (inner < high)]
+    found = np.concatenate([[low], inner, [high]])
+    apart = np.diff(found) > 1e-12 * np.abs(found[:-1])
+    found = found[np.concatenate([[True], apart])]
+    found[-1] = high
+    return found
+
+
+def subdivide(edges: Array, counts: ArrayLike) -> Array:
+    """Cut each interval between `edges` into its count of equal parts."""
+    parts = np.broadcast_to(np.maximum(np.asarray(counts), 1), len(edges) - 1).astype(int)
+    return np.interp(np.arange(parts.sum() + 1), np.concatenate([[0], np.cumsum(parts)]), edges)
+
+
+def pieces(cuts: Array, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array, Array]:
+    """Cut one interval for each row of `cuts`; give the row and both ends of every piece."""
+    left = np.broadcast_to(low, len(cuts))[:, None]
+    right = np.maximum(np.broadcast_to(high, len(cuts))[:, None], left)
+    edges = np.sort(np.hstack([left, np.fmin(np.fmax(cuts, left), right), right]), axis=1)
+    row, column = np.nonzero(np.diff(edges, axis=1) > 1e-14 * np.abs(edges[:, 1:]))
+    return row, edges[row, column], edges[row, column + 1]
+
+
+def cumulative(x: Array, y: Array) -> Array:
+    """Running integral of samples by the trapezoid rule, starting at 0."""
+    return np.concatenate([[0.0], np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)])

@@ -1,0 +1,191 @@
+"""Zeros of an analytic function to the right of a vertical line.
+
+The function is real on the real axis, and is given by its logarithm on arrays of points. Zeros
+are counted by the argument principle, guessed by rational approximation (AAA), polished by the
+secant method and confirmed by a small contour, which also gives their multiplicity.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.numerics.arrays import Array
+
+LogFunction = Callable[[Array], Array]
+
+MAX_SAMPLES = 5000
+
+
+@dataclass(frozen=True)
+class Zero:
+    """A zero with no negative imaginary part; it stands for its conjugate too."""
+
+    z: complex
+    multiplicity: int = 1
+
+    @property
+    def count(self) -> int:
+        return self.multiplicity * (2 if self.z.imag else 1)
+
+
+@dataclass(frozen=True)
+class Line:
+    """Samples up the line Re z = `real`, and the number of zeros to its right."""
+
+    real: float
+    z: Array
+    logs: Array
+    count: int
+
+
+def wrapped(logs: Array) -> Array:
+    """Differences of logarithms, with the phase in (-pi, pi]."""
+    return logs.real + 1j * np.angle(np.exp(1j * logs.imag))
+
+
+def scan(log_f: LogFunction, real: float, scale: float) -> Line | None:
+    """Follow the phase up a line, for a function that tends to 1; None if it cannot be followed.
+
+    `scale` is the finest spacing of zeros that must be expected along the line.
+    """
+    heights = scale * np.concatenate([np.arange(16.0) / 2, 8 * 1.6 ** np.arange(20)])
+    logs = log_f(real + 1j * heights)
+    while len(heights) < MAX_SAMPLES and np.isfinite(logs).all():
+        gaps = np.diff(heights)
+        steps = wrapped(np.diff(logs))
+        rough = np.abs(steps) > 0.7
+        # Neighbours of a rough stretch are halved too: a close pair of zeros can hide between
+        # two samples that happen to agree.
+        rough |= gaps > 2.5 * np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
+        new = heights[:-1][rough] + gaps[rough] / 2
+        if np.abs(wrapped(logs[-6:])).max() > 0.1:
+            new = np.append(new, heights[-1] * 1.6 ** np.arange(1, 9))
+        if not len(new):
+            turns = (wrapped(logs[-1:]).imag[0] - steps.imag.sum()) / np.pi
+            return Line(real, real + 1j * heights, logs, round(turns))
+        if gaps.min() < 1e-12 * scale or heights[-1] > 1e30 * scale:
+            break
+        order = np.argsort(np.append(heights, new))
+        heights = np.append(heights, new)[order]
+        logs = np.append(logs, log_f(real + 1j * new))[order]
+    return None
+
+
+def guesses(line: Line) -> Array:
+    """Zeros of rational approximations to stretches of the line's samples."""
+    from scipy.interpolate import AAA
+
+    active = np.flatnonzero(np.abs(wrapped(line.logs)) > 0.1)
+    end = active[-1] + 4 if len(active) else 0
+    z = np.concatenate([line.z[10:0:-1].conj(), line.z[:end]])
+    logs = np.concatenate([line.logs[10:0:-1].conj(), line.logs[:end]])
+    found = [np.empty(0, dtype=complex)]
+    for start in range(0, len(z) - 12, 16):
+        points, values = z[start : start + 32], logs[start : start + 32]
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            fit = AAA(points, np.exp(values - values.real.max()), rtol=1e-9, max_terms=14)
+            zeros, poles = fit.roots(), fit.poles()
+        low, high = points[0 if start == 0 else 6].imag, points[min(25, len(points) - 1)].imag
+        high = np.inf if start + 28 >= len(z) else high
+        distance = np.abs(zeros[:, None] - points).min(axis=1)
+        cancelled = np.abs(zeros[:, None] - poles).min(axis=1, initial=np.inf) < 0.02 * distance
+        found.append(zeros[(zeros.imag >= max(low, -1e-6 * abs(low))) & (zeros.imag <= high) & ~cancelled])
+    return np.concatenate(found)
+
+
+def dips(line: Line, known: Sequence[Zero]) -> Array:
+    """Points of the line where the function, rid of the `known` zeros, is locally smallest."""
+    size = (line.logs - _deflation(line.z, known)).real
+    for zero in known:  # a mirror image keeps the product level far up the line
+        mirror = line.real - 3 * abs(zero.z.real - line.real) - 0.1 * abs(zero.z) + 1j * zero.z.imag
+        size = size + _deflation(line.z, [Zero(mirror, zero.multiplicity)]).real
+    padded = np.concatenate([size[1:2], size, [-np.inf]])
+    return line.z[(size <= padded[:-2]) & (size <= padded[2:])]
+
+
+def on_real_axis(log_f: LogFunction, real: float, scale: float) -> Array:
+    """Points near the sign changes on the real axis to the right of `real`."""
+    x = real + scale * np.concatenate([[0], 0.02 * 1.7 ** np.arange(40)])
+    negative = np.cos(log_f(x + 0j).imag) < 0
+    change = np.flatnonzero(negative[:-1] != negative[1:])
+    return (x[change] + x[change + 1]) / 2 + 0j
+
+
+def _deflation(z: Array, known: Sequence[Zero]) -> Array:
+    total = np.zeros(z.shape, dtype=complex)
+    with np.errstate(all="ignore"):
+        for zero in known:
+            for root in {zero.z, zero.z.conjugate()}:
+                total += zero.multiplicity * np.log(z - root)
+    return total
+
+
+def _secant(log_f: LogFunction, starts: Array, scale: float, leftmost: float) -> Array:
+    """The points to which the secant method converges from the starts, all at once."""
+    old, new = starts + 1e-4 * (scale + 0.01 * np.abs(starts)) * (1 + 0.6j), starts
+    log_old, found = log_f(old), []
+    for _ in range(30):
+        log_new = log_f(new)
+        size = scale + np.abs(new)
+        with np.errstate(all="ignore"):
+            step = np.where(np.isneginf(log_new.real), 0, (old - new) / (1 - np.exp(log_old - log_new)))
+            step = step / np.maximum(1, np.abs(step) / size)
+        old, log_old, new = new, log_new, new + step
+        done = np.abs(step) < 1e-6 * scale + 1e-10 * size
+        found.append(new[done])
+        going = ~done & np.isfinite(new) & (new.real > leftmost)
+        old, log_old, new = old[going], log_old[going], new[going]
+        if not len(new):
+            break
+    return np.concatenate(found)
+
+
+def _radius(z: Array | complex, scale: float) -> Array:
+    return 3e-4 * scale + 1e-7 * np.abs(z)
+
+
+def encircle(log_f: LogFunction, centres: Array, scale: float) -> list[Zero | None]:
+    """The zero within a small circle round each centre, if there is one."""
+    if not len(centres):
+        return []
+    turn = np.exp(2j * np.pi * (np.arange(10) + 0.5) / 10)
+    radius = _radius(centres, scale)
+    centres = np.where(np.abs(centres.imag) < radius / 4, centres.real, centres)
+    logs = log_f((centres[:, None] + radius[:, None] * turn).ravel()).reshape(-1, len(turn))
+    steps = wrapped(np.roll(logs, -1, axis=1) - logs)
+    found: list[Zero | None] = []
+    for centre, r, step in zip(centres, radius, steps, strict=True):
+        winding = round(step.imag.sum() / (2 * np.pi)) if np.isfinite(step).all() else 0
+        smooth = np.cumsum(step - 2j * np.pi * winding / len(turn))
+        offset = -np.mean(smooth * np.roll(turn, -1)) / max(winding, 1)
+        if winding < 1 or abs(offset) > 0.3:
+            found.append(None)
+            continue
+        spread = abs(-2 * np.mean(smooth * np.roll(turn, -1) ** 2) / winding - offset**2) ** 0.5
+        if winding > 1 and spread > 1e-2 and scale > 1e-9 * abs(centre):  # close, but not equal
+            found += encircle(log_f, np.array([centre]), scale * spread)
+            continue
+        z = complex(centre + r * offset)
+        found.append(Zero(complex(z.real, abs(z.imag) if centre.imag else 0), winding))
+    return found
+
+
+def polish(
+    log_f: LogFunction, starts: Array, scale: float, leftmost: float, known: Sequence[Zero] = ()
+) -> list[Zero]:
+    """The zeros, other than the `known` ones, that the starts lead to."""
+    if not len(starts):
+        return []
+    ends = _secant(lambda z: log_f(z) - _deflation(z, known), starts, scale, leftmost)
+    fresh: list[complex] = []
+    for z in ends.real + 1j * np.abs(ends.imag):
+        if all(abs(z - other) > 0.01 * _radius(z, scale) for other in fresh):
+            fresh.append(z)
+    found = list(known)
+    for zero in encircle(log_f, np.array(fresh), scale):
+        if zero and all(abs(zero.z - other.z) > 1e-3 * _radius(zero.z, scale) for other in found):
+            found.append(zero)
+    return found[len(known) :]
