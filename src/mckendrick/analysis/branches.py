@@ -158,7 +158,9 @@ class Branch:
         for _ in range(8):  # generations of the invader, which settle into its shape
             off = replace(state, values={**state.values, dial.level: np.array([-700.0])})
             sides = {
-                self.equations.pools[name]: state.supplied(supply, self.equations.axes[self.equations.pools[name]])
+                self.equations.pools[name]: state.supplied(
+                    supply, self.equations.axes[self.equations.pools[name]]
+                )
                 for name, supply in self.equations.turned.items()
             }
             step = solve_linearised(held(off, dial, -700.0), sides)
@@ -172,7 +174,9 @@ class Branch:
             mixed = {node: 0.3 * state.values[node] + 0.7 * factor * step[node] for node in own}
             dead = {node: step[node] for node in own if not step[node].any()}
             state = replace(state, values={**state.values, **mixed, **dead})
-        direction[:-1] = [name in self.block and state.totals[name] > 0 for name in self.system.pools]
+        direction[:-1] = [
+            name in self.block and state.totals[name] > 0 for name in self.system.pools
+        ]
         return replace(state, values={**state.values, dial.level: np.log([factor])}), direction
 
     def _position(self, state: State) -> Array:
@@ -225,7 +229,11 @@ class Branch:
             point = points[-1]
             new = self._ahead(point, length)
             bend = np.abs(new.tangent - point.tangent).max() if new else np.inf
-            drift = np.abs(new.position - point.position - length * point.tangent).max() if new else np.inf
+            drift = (
+                np.abs(new.position - point.position - length * point.tangent).max()
+                if new
+                else np.inf
+            )
             strain = max(bend / 0.35, drift / 0.15) / (1 + min(abs(point.level), 6) / 3)
             if strain > 1 and length > 1e-5:
                 length *= max(0.25, 0.7 / strain)
@@ -266,7 +274,9 @@ class Branch:
             slope = point.tangent[-1] / (point.tangent @ first.tangent)
             return float(slope if index else point.level)
 
-        length = first.tangent @ (second.position - first.position) / (first.tangent @ first.tangent)
+        length = (
+            first.tangent @ (second.position - first.position) / (first.tangent @ first.tangent)
+        )
         low, high = (0.0, miss(first), first), (length, miss(second), second)
         small = 1e-4 * min(abs(low[1]), abs(high[1]))
         for _ in range(30):

@@ -1,6 +1,7 @@
 """One factor of the characteristic function, and the search for its zeros."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,13 @@ from mckendrick.analysis.grid import COARSE, FINE
 from mckendrick.analysis.layout import AGE, Layout, Wishes
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF
-from mckendrick.analysis.spectrum import MAX_GROWTH, growth_at, layout_for, local_growth
+from mckendrick.analysis.spectrum import (
+    MAX_GROWTH,
+    delayed_pools,
+    growth_at,
+    layout_for,
+    local_growth,
+)
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics import zeros
 from mckendrick.numerics.arrays import Array
@@ -18,8 +25,10 @@ from mckendrick.numerics.zeros import Line, Zero
 
 Linearise = Callable[[Layout, int], Linearisation]
 
-_MOST_AT_ONCE = 30  # zeros hunted between two lines
-_EXTRA_PANELS = 120  # what listing stable roots may add to a layout
+# Counting unstable roots may take any effort. Listing more of the stable ones has a budget.
+_MOST_AT_ONCE = 24  # zeros hunted between two lines
+_EXTRA_PANELS = 100
+_SAMPLES = 300
 
 
 def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:
@@ -46,7 +55,9 @@ class Factor:
     `found` holds every zero to the right of `complete_to`, at the coarse order.
     """
 
-    def __init__(self, linearise: Linearise, layout: Layout, keys: Collection[Any], scale: float) -> None:
+    def __init__(
+        self, linearise: Linearise, layout: Layout, keys: Collection[Any], scale: float
+    ) -> None:
         self.linearise, self.layout, self.keys = linearise, layout, keys
         self.first_size = self._panels()
         self.found: list[Zero] = []
@@ -60,7 +71,7 @@ class Factor:
             decayed = np.cumsum(np.maximum(-rates, 0) * weights)
             reach = np.interp(decayed + 3, decayed + 1e-12 * np.cumsum(weights), np.cumsum(weights))
             delays.append(max((reach - np.cumsum(weights)).max(), 3 / max(-rates.min(), 3 * scale)))
-        for name in {row.value for row, _, _ in self.loop.memories}:
+        for name in delayed_pools(self.loop):
             tau = self.state.lines(name).tau
             delays.append(tau[self.state.survival(name) > 0.05].max(initial=tau.min()))
         self.scale = max(1 / max(delays, default=1 / scale), scale / 3)
@@ -68,54 +79,83 @@ class Factor:
     def _panels(self) -> int:
         return sum(len(edges) for edges in self.layout.edges.values())
 
+    def _overspent(self, budgets: int) -> bool:
+        # Life lines cost the square of the panels, so they get fewer once a zero is known.
+        extra = _EXTRA_PANELS // (4 if self.loop.memories and self.found else 1)
+        return self._panels() > self.first_size + budgets * extra
+
     def system(self, order: int) -> Bordered:
         return self.linearise(self.layout, order).system.restricted(self.keys)
 
     def _normalised(self, order: int, real: float) -> zeros.LogFunction:
         """The factor divided by what it tends to, which has no zero right of the line."""
         log_f = _log_determinant(self.system(order))
-        own = [self.loop.blocks.get((key, key), 0.0) for key, v in self.loop.variables.items() if v.kind is Kind.DYNAMIC]
+        own = [
+            self.loop.blocks.get((key, key), 0.0)
+            for key, v in self.loop.variables.items()
+            if v.kind is Kind.DYNAMIC
+        ]
         poles = np.array([real - self.scale - np.abs(rate).max() for rate in own])
         return lambda z: log_f(z) - np.log(z[:, None] - poles).sum(axis=1)
 
-    def line(self, real: float, budget: float = np.inf) -> Line | None:
+    def line(self, real: float, *, thrifty: bool = False) -> Line | None:
         """Scan a line on a layout where the two orders agree, so that they count alike (Rouché)."""
+        samples = _SAMPLES + 10 * len(self.found) if thrifty else 20_000
         for _ in range(12):
             before = self.layout
-            self.layout = layout_for(self.linearise(before, COARSE).state, self.system(COARSE), real)
-            if self._panels() > self.first_size + budget:
+            self.layout = layout_for(
+                self.linearise(before, COARSE).state, self.system(COARSE), real
+            )
+            if thrifty and self._overspent(1):
                 break
             if self.layout is not before:
                 continue
-            line = zeros.scan(self._normalised(COARSE, real), real, self.scale)
-            if line is None:
+            line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples)
+            if line is None or (thrifty and self._missing(line, self.found) > _MOST_AT_ONCE):
                 break
+            if self._resolve_dips(line):
+                continue
             # Where the samples crowd, a zero lies almost on the line; it is judged once located.
             apart = np.flatnonzero(np.gradient(line.z.imag) > 1e-3 * self.scale)
             active = np.abs(zeros.wrapped(line.logs[apart])) > 0.1
             last = np.flatnonzero(active).max(initial=0)
-            checked = apart[: last + 6 : max(2, last // 60)]
+            checked = apart[: last + 6 : max(2, last // (25 if thrifty else 100))]
             finer = self._normalised(FINE, real)(line.z[checked])
             differ = ~(np.abs(zeros.wrapped(finer - line.logs[checked])) < 0.3)
             if not differ.any():
                 return line
-            self._resolve_frequency(real, line.z[checked][differ].imag)
+            heights = line.z[checked][differ].imag
+            if not self._resolve_frequency(real, min(heights.max(), 3 * heights.min())):
+                for axis, edges in before.edges.items():
+                    self.layout = self.layout.capped(axis, np.diff(edges) / 2)
         return None
 
-    def _resolve_frequency(self, real: float, heights: Array) -> None:
-        """Narrow the panels across which an oscillation survives, or else all of them."""
+    def _resolve_dips(self, line: Line) -> bool:
+        """Resolve the frequencies at which a zero is so near the line that an echo could move it
+        across. Both orders damp an echo that is too fast for them, so they would agree."""
+        size, gaps = line.logs.real, np.gradient(line.z.imag)
+        dips = 1 + np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]))
+        shift = 2 * self.scale * np.exp(growth_at(self.state, self.loop, self.local, line.real))
+        heights = line.z.imag[dips[(size[dips] < -0.7) & (gaps[dips] < shift)]]
+        return bool(len(heights)) and self._resolve_frequency(line.real, heights.max())
+
+    def _resolve_frequency(self, real: float, height: float) -> bool:
+        """Narrow the panels across which this oscillation survives; say whether there were any."""
         before, state = self.layout, self.linearise(self.layout, COARSE).state
         local = local_growth(state, self.system(COARSE))
-        width = 9 / max(min(heights.max(), 3 * heights.min()), 1e-300)
+        delayed = delayed_pools(self.loop)
+        width = 9 / max(height, 1e-300)
         for axis, mesh in state.grid.meshes.items():
-            if axis in local or (axis == AGE and self.loop.memories):
+            if axis in local or axis in delayed or (axis == AGE and delayed):
                 rates = mesh.by_panel(local.get(axis, real)).max(axis=1)
                 narrower = np.maximum(width, mesh.widths / 4)
                 lasting = (real - rates) * mesh.widths < 12
                 self.layout = self.layout.capped(axis, np.where(lasting, narrower, np.inf))
-        if self.layout is before:
-            for axis, edges in before.edges.items():
-                self.layout = self.layout.capped(axis, np.diff(edges) / 2)
+        return self.layout is not before
+
+    @staticmethod
+    def _missing(line: Line, found: list[Zero]) -> int:
+        return line.count - sum(zero.count for zero in found if zero.z.real > line.real)
 
     def _hunt(self, line: Line, leftmost: float) -> bool:
         """Locate the zeros to the right of a line; say whether they are all that it counted."""
@@ -123,7 +163,7 @@ class Factor:
         found = list(self.found)
 
         def missing() -> int:
-            return line.count - sum(zero.count for zero in found if zero.z.real > line.real)
+            return self._missing(line, found)
 
         def try_from(starts: Array) -> None:
             found.extend(zeros.polish(log_f, starts, self.scale, leftmost, found))
@@ -133,7 +173,9 @@ class Factor:
         if missing():
             # The layout may have changed since the earlier zeros were found.
             starts = zeros.guesses(line)
-            starts = np.append(starts[starts.real > line.real - 0.2 * self.scale], [x.z for x in found])
+            starts = np.append(
+                starts[starts.real > line.real - 0.2 * self.scale], [x.z for x in found]
+            )
             found = []
             try_from(starts)
         if missing() > 0:
@@ -159,28 +201,37 @@ class Factor:
             near, far = (middle, far) if allowed else (near, middle)
         return near
 
+    def _next_left(self, real: float) -> float:
+        """A longer step each time, unless perturbations would grow much more along a clock."""
+        growth = partial(growth_at, self.state, self.loop, self.local)
+        step = max(-1.5 * real, 1.5 * self.scale)
+        while growth(real - step) > growth(real) + 4:
+            step *= 0.7
+        return real - step
+
     def search(self, axis: Line, wanted: int, floor: float) -> None:
         """Move a line until it has the `wanted` number of zeros to its right, all located."""
         limit = self._deepest(floor)
         line: Line | None = axis
-        real, failed, hopeless = axis.real, None, 0
-        for _ in range(16):
+        real, failed, halvings = axis.real, None, 0
+        for _ in range(40):
             if line and self._hunt(line, min(real, limit) - self.scale):
                 if sum(x.multiplicity for x in self.found) >= wanted or real <= limit:
                     return
             else:
-                failed, hopeless = real, hopeless + (line is None)
+                failed = real
             if failed is None:
-                real = max(limit, min(2.3 * real, -self.scale))
+                real = max(limit, self._next_left(real))
             elif np.isinf(self.complete_to):
                 real = max(3 * failed, self.scale)
-            elif hopeless > (0 if self.found else 2) or self.complete_to - failed < 2e-3 * abs(failed):
+            elif halvings >= (4 if self.found else 9):
                 return
             else:
+                halvings += 1
                 real = (self.complete_to + failed) / 2
             before = self.layout
             try:
-                line = self.line(real, _EXTRA_PANELS)
+                line = self.line(real, thrifty=real < 0)
             except ConvergenceError:
                 line = None
             self.layout = self.layout if line else before
@@ -208,7 +259,7 @@ class Factor:
                 except ConvergenceError:
                     return best
                 tolerance /= 30 if self.layout is before else 5
-            if self.layout is before or self._panels() > self.first_size + 3 * _EXTRA_PANELS:
+            if self.layout is before or self._overspent(2):
                 return best
 
     def _near(self, order: int, starts: list[Zero]) -> list[Zero | None]:
@@ -217,7 +268,9 @@ class Factor:
         found = zeros.encircle(log_f, np.array([zero.z for zero in starts]), self.scale)
         for i, start in enumerate(starts):
             if found[i] is None:
-                moved = zeros.polish(log_f, np.array([start.z]), self.scale, start.z.real - self.scale)
+                moved = zeros.polish(
+                    log_f, np.array([start.z]), self.scale, start.z.real - self.scale
+                )
                 gaps = sorted(abs(other.z - start.z) for other in self.found)
                 if moved and abs(moved[0].z - start.z) < 0.4 * min([*gaps[1:2], self.scale]):
                     found[i] = moved[0]

@@ -49,7 +49,9 @@ def invasion_equations(system: System, occupied: frozenset[str], births: bool) -
 
     def counted(part: System) -> list[int]:
         if births:
-            return [i for i, x in enumerate(part.links) if not x.source and x.target not in occupied]
+            return [
+                i for i, x in enumerate(part.links) if not x.source and x.target not in occupied
+            ]
         return [i for i, link in enumerate(part.links) if system.is_new(link)]
 
     needed = {system.links[i].target or "" for i in counted(system)}

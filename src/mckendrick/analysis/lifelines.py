@@ -73,9 +73,9 @@ class Lifelines:
         """The integral over duration, for each age node."""
         return np.bincount(self.row, (values * self.weights).sum(axis=1), self.ages.size)
 
-    def _paths(self, age_edges: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Quadrature along each point's life line: the point, ages, durations and weights."""
-        entry, tau = self.entry.ravel(), self.tau.ravel()
+    def paths(self, entry: Array, tau: Array, age_edges: Array) -> Iterator[tuple[Array, ...]]:
+        """Quadrature along life lines, in batches: each piece's line, ages, durations, weights."""
+        entry, tau = entry.ravel(), tau.ravel()
         for start in range(0, len(tau), _CHUNK):
             c, end = entry[start : start + _CHUNK], tau[start : start + _CHUNK]
             cuts = [np.tile(self.stays.edges[1:-1], (len(c), 1)), age_edges - c[:, None]]
@@ -92,7 +92,7 @@ class Lifelines:
         if "a" not in term.free:
             return self.stays.integral(read(np.zeros(1), self.stays.nodes), self.tau)
         total = np.zeros(self.tau.size)
-        for point, a, s, weights in self._paths(age_edges):
+        for point, a, s, weights in self.paths(self.entry, self.tau, age_edges):
             total += np.bincount(point, (read(a, s) * weights).sum(axis=1), total.size)
         return total.reshape(self.tau.shape)
 
@@ -101,7 +101,7 @@ class Lifelines:
         from scipy.sparse import csr_array, vstack
 
         p, parts = self.rule.order, []
-        for point, a, s, weights in self._paths(self.ages.edges):
+        for point, a, s, weights in self.paths(self.entry, self.tau, self.ages.edges):
             panel = self.ages.panel_of(a.mean(axis=1))
             local = self.ages.local(a, panel[:, None])
             data = self.rule.weighted_basis(local, read(a, s) * weights)
@@ -125,22 +125,31 @@ class Lifelines:
         if not uses_duration:
             mass = (people * self.weights).sum(axis=1)
             later = np.concatenate([np.cumsum(x[::-1])[::-1] for x in np.split(mass, first[1:-1])])
-            within = (people @ self.rule.primitive(self.rule.nodes).T) * (self.right - self.left)[:, None]
+            within = (people @ self.rule.primitive(self.rule.nodes).T) * (self.right - self.left)[
+                :, None
+            ]
             return (later[:, None] - within) * read(self.entry, self.tau)
         found = np.zeros(self.tau.shape)
         for start, end in zip(first, first[1:], strict=False):
             own = Mesh(np.append(self.left[start:end], self.right[end - 1]), self.rule.order)
             u, then = self.tau[start:end].ravel(), self.entry[start:end].ravel()
-            cuts = [np.tile(own.edges, (len(u), 1)) - u[:, None], np.tile(self.stays.edges, (len(u), 1))]
+            cuts = [
+                np.tile(own.edges, (len(u), 1)) - u[:, None],
+                np.tile(self.stays.edges, (len(u), 1)),
+            ]
             longest = own.edges[-1] - u
-            point, left, right = pieces(np.hstack(cuts + self._crossings(then, 0.0, longest, 5)), 0.0, longest)
+            point, left, right = pieces(
+                np.hstack(cuts + self._crossings(then, 0.0, longest, 5)), 0.0, longest
+            )
             s, weights = self.rule.on(left, right)
             present = own.interpolate(people[start:end].ravel(), u[point, None] + s)
             parts = (present * read(then[point, None], s) * weights).sum(axis=1)
             found[start:end] = np.bincount(point, parts, len(u)).reshape(-1, self.rule.order)
         return found
 
-    def cuts_for(self, values: Array, z: complex, tolerance: float) -> tuple[dict[int, float], float]:
+    def cuts_for(
+        self, values: Array, z: complex, tolerance: float
+    ) -> tuple[dict[int, float], float]:
         """Duration panels that do not resolve values * exp(-z tau), each with where to cut it,
         and the share of the integral that may lie beyond the last edge."""
         with np.errstate(over="ignore", invalid="ignore"):
@@ -202,7 +211,9 @@ class Delay:
             part, width = slice(bounds[k], bounds[k + 1]), (k + 1 - first) * p
             row = (lines.row[part] % p) * width + (lines.age_panel[part] - first) * p
             column = lines.stay_panel[part] * p
-            at = np.broadcast_arrays(row[:, None, None] + node[:, None], column[:, None, None] + node)
+            at = np.broadcast_arrays(
+                row[:, None, None] + node[:, None], column[:, None, None] + node
+            )
             entries = (blocks[part].ravel(), (at[0].ravel(), at[1].ravel()))
             tensors.append(csr_array(entries, shape=(p * width, lines.stays.size)))
         return tensors

@@ -53,7 +53,11 @@ def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
             step = system.solve({node: side[:, None] for node, side in sides.items()})
     except np.linalg.LinAlgError:
         return None
-    return {k: x[:, 0] for k, x in step.items()} if all(np.isfinite(x).all() for x in step.values()) else None
+    return (
+        {k: x[:, 0] for k, x in step.items()}
+        if all(np.isfinite(x).all() for x in step.values())
+        else None
+    )
 
 
 def _relative_size(state: State, step: Step) -> float:

@@ -40,7 +40,9 @@ def essential_bound(state: State, keys: Collection[Any]) -> float:
         moving = [n for n, own in equations.axes.items() if own == axis and n in keys]
         moving = [node for node in moving if equations.kinds[node] is Kind.TRANSPORT]
         if moving:
-            slopes = [[at_end(derivative(equations.sides[x].along, y)) for y in moving] for x in moving]
+            slopes = [
+                [at_end(derivative(equations.sides[x].along, y)) for y in moving] for x in moving
+            ]
             broken = ~np.isfinite(slopes).all(axis=(0, 1))
             rates = np.where(broken, -np.inf, _abscissa(np.moveaxis(np.array(slopes), 2, 0)))
         elif axis != AGE and equations.pools.get(axis) in keys:
@@ -64,7 +66,11 @@ def local_growth(state: State, system: Bordered) -> dict[str, Array]:
             slopes = [[system.blocks.get((x, y), zero) for y in moving] for x in moving]
             found[axis] = _abscissa(np.moveaxis(np.array(slopes), 2, 0))
         groups = system.restricted(own).groups()
-        if any(row in group and column in group for row, column, _ in system.memories for group in groups):
+        if any(
+            row in group and column in group
+            for row, column, _ in system.memories
+            for group in groups
+        ):
             # People return through a timed pool, so only leaving for good damps them.
             ages, exposure = age_exposure(state.equations.system)
             decay = np.interp(mesh.nodes, ages[1:], np.diff(exposure) / np.diff(ages))
@@ -72,7 +78,7 @@ def local_growth(state: State, system: Bordered) -> dict[str, Array]:
     return found
 
 
-def _delayed(system: Bordered) -> list[str]:
+def delayed_pools(system: Bordered) -> list[str]:
     return list(dict.fromkeys(row.value for row, _, _ in system.memories))
 
 
@@ -86,7 +92,7 @@ def growth_at(state: State, system: Bordered, local: dict[str, Array], real: flo
     rises = [0.0]
     for axis, rates in local.items():
         rises.append(_rise(np.cumsum((rates - real) * state.grid.meshes[axis].weights)))
-    for name in _delayed(system):
+    for name in delayed_pools(system):
         with np.errstate(divide="ignore"):
             logs = np.log(state.survival(name)) - real * state.lines(name).tau
         rises.append(float(logs.max()))
@@ -109,7 +115,7 @@ def layout_for(state: State, system: Bordered, real: float) -> Layout:
         if layout.is_cut_short(axis) and wanting > 0 and real < 0:
             decay = real - rates[-1]
             layout = layout.extended(axis, mesh.edges[-1] + (wanting / decay if decay > 0 else 0))
-    for name in _delayed(system) if real < 0 else ():
+    for name in delayed_pools(system) if real < 0 else ():
         tau, exposure = stay_exposure(state.equations.system, name)
         logs = -exposure - real * tau
         alive = tau[logs > logs.max() - 26]

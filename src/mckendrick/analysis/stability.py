@@ -103,7 +103,9 @@ class _Linearised:
 
 
 def _polynomial_roots(linearised: _Linearised, keys: set[object]) -> list[tuple[Zero, float]]:
-    coarse, fine = (linearised.at(linearised.layout, n).system.restricted(keys) for n in (COARSE, FINE))
+    coarse, fine = (
+        linearised.at(linearised.layout, n).system.restricted(keys) for n in (COARSE, FINE)
+    )
     roots, others = eigenvalues(fine), (eigenvalues(coarse), eigenvalues(fine, 1e-14))
     floor = ROUNDOFF * np.abs(roots).max()
     return [
@@ -164,5 +166,7 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
             if not result.roots and wanted and zero.z.real > max(complete_to, 0):
                 raise unreached("the rightmost characteristic root", error / size, rtol)
             return replace(result, complete_to=max(complete_to, zero.z.real))
-        result = replace(result, roots=(*result.roots, zero.z), errors=(*result.errors, float(error)))
+        result = replace(
+            result, roots=(*result.roots, zero.z), errors=(*result.errors, float(error))
+        )
     return result

@@ -129,7 +129,11 @@ class Threshold:
         time_error = times[1] and max(abs(times[1] - times[0]), 1e-9 * times[1])
         return (
             {"r0": r0, "growth_rate": rate, "generation_time": times[1]},
-            {"r0": r0 * max(r0_error, 0.1 * worst), "growth_rate": rate_error, "generation_time": time_error},
+            {
+                "r0": r0 * max(r0_error, 0.1 * worst),
+                "growth_rate": rate_error,
+                "generation_time": time_error,
+            },
         )
 
     def _check_sign(self, invasion: Invasion, level: float) -> None:

@@ -8,9 +8,9 @@ from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import graph, sums
-from mckendrick.model.graph import Node, apply, walk
+from mckendrick.model.graph import apply, walk
 from mckendrick.model.signs import bad_value
-from mckendrick.model.system import Link, System, pools_read
+from mckendrick.model.system import System, pools_read
 
 
 class NoSteadyState(InputError):
@@ -56,21 +56,17 @@ def check_open(system: System) -> None:
         )
 
 
-def _amount(system: System, link: Link, rate: Node) -> Node:
-    """People per unit time who would take the flow at this rate."""
-    if link.source:
-        return sums.total(system.pools[link.source], rate)
-    return graph.integral(rate) if link.kind == "inflow" else rate
-
-
 def is_feasible(state: State) -> bool:
     """Whether no rate is negative at the state. One that is so regardless of it is an error."""
     system = state.equations.system
     with np.errstate(all="ignore"):
-        gross = [state.value(_amount(system, x, apply("abs", x.rate))) for x in system.links]
+        gross = [state.value(sums.flow(system, x, apply("abs", x.rate))) for x in system.links]
         turnover = max(state.totals.values(), default=0.0) * 1e-6 + max(gross, default=0.0)
         for link in system.links:
-            if not state.value(_amount(system, link, apply("max", -link.rate, 0))) <= 1e-7 * turnover:
+            if (
+                not state.value(sums.flow(system, link, apply("max", -link.rate, 0)))
+                <= 1e-7 * turnover
+            ):
                 if "state" in link.rate.free:
                     return False
                 raise InputError(
@@ -105,7 +101,11 @@ def check_jumps(state: State) -> None:
             moving = bool(node.free & {"tau", "b"})
             if not moving:
                 # Guards such as N > 0 flip only where there is next to nobody.
-                present = sum(np.abs(state.field(sums.over_durations(pool, graph.ONE), AGE)) for pool in system.pools.values() if pool.aged)
+                present = sum(
+                    np.abs(state.field(sums.over_durations(pool, graph.ONE), AGE))
+                    for pool in system.pools.values()
+                    if pool.aged
+                )
                 values = state.field(node, AGE)[present > 1e-9 * np.max(present)]
                 moving = len(np.unique(values)) > 1
             if moving:

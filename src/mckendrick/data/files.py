@@ -18,7 +18,9 @@ def read_text(path: Path, limit: int) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}", "Check the path.") from None
     if too_large or len(raw) > limit:
-        raise InputError(f"{path} is over the limit of {limit // 10**6} MB", "Is it the right file?")
+        raise InputError(
+            f"{path} is over the limit of {limit // 10**6} MB", "Is it the right file?"
+        )
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

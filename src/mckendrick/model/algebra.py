@@ -42,7 +42,7 @@ def rewrite(root: Node, rule: Callable[[Node], Node]) -> Node:
 def substitute(root: Node, changes: Mapping[Node, Node]) -> Node:
     """Replace nodes where they stand free. A change of `a` takes the fields to the new age."""
     done: dict[Node, Node] = {}
-    for node in walk([root], into_atoms=False):
+    for node in walk([root], stop=graph.is_atom):
         if node in changes:
             done[node] = changes[node]
         elif node.op == "at":
@@ -130,7 +130,7 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
 def derivative(root: Node, by: Node) -> Node:
     """The partial derivative by a variable or an atom, other atoms being held fixed."""
     done: dict[Node, Node] = {}
-    for node in walk([root], into_atoms=False):
+    for node in walk([root], stop=graph.is_atom):
         slopes = [] if node.op in ATOMS else [done[arg] for arg in node.args]
         if node is by:
             done[node] = ONE
@@ -147,7 +147,7 @@ _Product = list[tuple[Node, int]]
 def _expand(root: Node, mixed: Callable[[Node], bool]) -> list[_Product]:
     """A sum of products of powers, in which only the `mixed` nodes are opened."""
     done: dict[Node, list[_Product]] = {}
-    for node in walk([root], into_atoms=False):
+    for node in walk([root], stop=graph.is_atom):
         terms: list[_Product] = [] if node is ZERO else [[(node, 1)]]
         # Products that read the population are opened too, so that T(b) / T(b) cancels.
         cancelling = node.op in ("mul", "div") and "state" in node.free
@@ -163,19 +163,13 @@ def _expand(root: Node, mixed: Callable[[Node], bool]) -> list[_Product]:
                 below = y[0] if len(y) == 1 else [(node.args[1], 1)]
                 terms = [term + [(part, -power) for part, power in below] for term in x]
             else:
-                off = apply("eq", node.args[0], 0)
-                on = x[0] if len(x) == 1 and _is_truth(node.args[0]) else [(ONE - off, 1)]
+                test = graph.truth(node.args[0])
+                on = x[0] if len(x) == 1 and test is node.args[0] else [(test, 1)]
                 terms = [on + term for term in done[node.args[1]]]
-                terms += [[(off, 1), *term] for term in y]
+                terms += [[(ONE - test, 1), *term] for term in y]
         small = len(terms) <= MAX_TERMS and all(len(term) <= MAX_TERMS for term in terms)
         done[node] = terms if small else [[(node, 1)]]
     return done[root]
-
-
-def _is_truth(node: Node) -> bool:
-    if node.op == "mul":
-        return all(_is_truth(arg) for arg in node.args)
-    return node.op in ("lt", "le", "eq")
 
 
 def separate(root: Node, group: Callable[[Node], Group], mixed: Group) -> list[dict[Group, Node]]:
@@ -203,7 +197,7 @@ def summands(root: Node) -> list[Node]:
     """The terms of a sum, each once with its count."""
     counts: Counter[Node] = Counter({root: 1})
     terms = []
-    for node in reversed(walk([root], into_atoms=False)):
+    for node in reversed(walk([root], stop=graph.is_atom)):
         if counts[node] and node.op == "add":
             for arg in node.args:
                 counts[arg] += counts[node]

@@ -131,6 +131,8 @@ def _shortcut(op: str, args: tuple[Node, ...]) -> Node | None:
         return y
     if (op == "mul" and ZERO in args) or (op == "div" and x is ZERO) or (op == "sub" and x is y):
         return ZERO
+    if op == "sub" and y.op == "sub" and y.args[0] is x:
+        return y.args[1]
     return x * x if op == "pow" and y.op == "const" and y.value == 2 else None
 
 
@@ -142,6 +144,22 @@ def apply(op: str, *operands: Node | float, value: Any = None) -> Node:
             return const((value or OPERATIONS[op])(*(np.float64(arg.value) for arg in args)))
     free = frozenset().union(*(arg.free for arg in args))
     return _shortcut(op, args) or make(op, args, value, free)
+
+
+def is_truth(node: Node) -> bool:
+    """Whether the node is 0 or 1 by its form."""
+    parts = walk([node], stop=lambda part: part.op not in ("mul", "sub"))
+    return all(
+        part.op in ("lt", "le", "eq", "mul")
+        or part is ONE
+        or (part.op == "sub" and part.args[0] is ONE)
+        for part in parts
+    )
+
+
+def truth(node: Node) -> Node:
+    """1 where the node is not 0, else 0."""
+    return node if is_truth(node) else ONE - apply("eq", node, 0)
 
 
 def add_all(terms: Iterable[Node]) -> Node:
@@ -167,8 +185,12 @@ def kernel(core: Node, field: Node) -> Node:
     return ZERO if ZERO in (core, field) else make("kernel", (core, field), None, free)
 
 
-def walk(roots: Iterable[Node], *, into_atoms: bool = True) -> list[Node]:
-    """Every node under `roots`, each after its arguments."""
+def is_atom(node: Node) -> bool:
+    return node.op in ATOMS
+
+
+def walk(roots: Iterable[Node], *, stop: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Every node under `roots`, each after its arguments, but none inside a `stop` node."""
     seen: set[Node] = set()
     found = []
     stack = [(root, False) for root in reversed(list(roots))]
@@ -179,7 +201,7 @@ def walk(roots: Iterable[Node], *, into_atoms: bool = True) -> list[Node]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            if into_atoms or node.op not in ATOMS:
+            if stop is None or not stop(node):
                 stack.extend((arg, False) for arg in reversed(node.args))
     return found
 
@@ -187,7 +209,7 @@ def walk(roots: Iterable[Node], *, into_atoms: bool = True) -> list[Node]:
 @lru_cache(maxsize=20_000)
 def atoms_of(root: Node) -> tuple[Node, ...]:
     """The atoms that the root reads directly, not those inside other atoms."""
-    return tuple(node for node in walk([root], into_atoms=False) if node.op in ATOMS)
+    return tuple(node for node in walk([root], stop=is_atom) if node.op in ATOMS)
 
 
 def evaluate(node: Node, known: dict[Node, Any]) -> Any:

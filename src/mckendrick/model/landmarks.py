@@ -6,17 +6,17 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mckendrick.model.algebra import derivative, substitute
-from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, const, sample, var, walk
+from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, const, is_atom, sample, var, walk
 from mckendrick.numerics import features
-from mckendrick.numerics.arrays import Array, distinct
+from mckendrick.numerics.arrays import Array, distinct, subdivide
 
 Ranges = Mapping[str, tuple[float, float]]
 
 
-def switches(roots: Iterable[Node], *, into_atoms: bool = True) -> list[Node]:
+def switches(roots: Iterable[Node]) -> list[Node]:
     """Expressions whose sign changes are the jumps and kinks of `roots`, innermost first."""
     found = []
-    for node in walk(roots, into_atoms=into_atoms):
+    for node in walk(roots):
         if node.op in ("lt", "le", "min", "max"):
             found.append(node.args[0] - node.args[1])
         elif node.op == "abs":
@@ -58,7 +58,11 @@ def _turning_points(node: Node, variable: Node, low: float, high: float) -> Arra
 def _zeros(node: Node, variable: Node, x: Array) -> Array:
     form = linear_form(node)
     if form is None:
-        return features.sign_changes(partial(_along, node, variable), x)
+        found = features.sign_changes(partial(_along, node, variable), x)
+        while len(x) / 20 < len(found) < 20_000:  # so many that the samples may skip some
+            x = subdivide(x, 7)
+            found = features.sign_changes(partial(_along, node, variable), x)
+        return found
     root = np.array([-form[""] / form[variable.value]] if variable.value in form else [])
     return np.asarray(root[(root >= x[0]) & (root <= x[-1])])
 
@@ -96,7 +100,7 @@ def _function_jumps(node: Node, variable: Node, low: float, high: float) -> Arra
     for moving in (A, B) if variable is A else (variable,):
         if moving.value not in node.free:
             continue
-        leaves = [n for n in walk([node], into_atoms=False) if n.op == "var" or n.op in ATOMS]
+        leaves = [n for n in walk([node], stop=is_atom) if n.op == "var" or n.op in ATOMS]
         trials = []
         for level in (0.713, 7.31, 23.7, 47.3) if len(leaves) > 1 else (0.0, 0.0):
             others = {leaf: const(level) for leaf in leaves if leaf is not moving}
@@ -130,6 +134,13 @@ def _slices(roots: Iterable[Node], variable: Node, ranges: Ranges) -> Iterator[N
                     low, high = ranges[name]
                     fixed[var(name)] = const(low + share * (high - low))
                 yield substitute(node, fixed)
+
+
+def peaks(node: Node, variable: Node, low: float, high: float) -> Array:
+    """Points that no narrow peak of the node's parts in `variable` alone can hide from."""
+    parts = walk([node], stop=lambda part: part.free == {variable.value})
+    alone = (part for part in parts if part.free == {variable.value})
+    return np.concatenate([np.empty(0), *(_turning_points(x, variable, low, high) for x in alone)])
 
 
 def panels(roots: Iterable[Node], variable: Node, edges: Array, ranges: Ranges) -> Array:

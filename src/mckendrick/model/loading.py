@@ -3,11 +3,12 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 
 from mckendrick.data.files import read_text
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.model import FORMAT, KEYS, Model, build
+from mckendrick.model.model import FORMAT, KEYS, Model, build, with_settings
 from mckendrick.model.parts import Key, Origin, check_keys
 
 MAX_BYTES = 5 * 10**6
@@ -58,7 +59,9 @@ def _key_lines(text: str) -> dict[Key, int]:
 def _syntax_error(error: Exception, text: str, label: str) -> InputError:
     found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
     if not found:
-        return InputError(f"this is not valid TOML: {error}", "Close each quote and bracket.", label)
+        return InputError(
+            f"this is not valid TOML: {error}", "Close each quote and bracket.", label
+        )
     line = text.split("\n")[int(found[2]) - 1]
     remedy = 'Write key = value, once for each key, with expressions in quotes: rate = "2 * mu".'
     for marks, advice in _LOOKALIKES.items():
@@ -70,6 +73,13 @@ def _syntax_error(error: Exception, text: str, label: str) -> InputError:
 
 def load(source: str | os.PathLike[str]) -> Model:
     """Read and check a model file, or the shipped example of that name."""
+    return load_with(source, {})
+
+
+def load_with(source: str | os.PathLike[str], settings: Mapping[str, float]) -> Model:
+    """`load`, with parameters set before the checks, which the file's own values may fail."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"cannot load {source!r:.60}", "Give a path, or the name of an example.")
     label, path = os.fspath(source), Path(source)
     if not os.path.exists(path) or (os.path.isdir(path) and label in example_files()):
         if label not in example_files():
@@ -94,4 +104,4 @@ def load(source: str | os.PathLike[str]) -> Model:
             origin.place("format"),
         )
     check_keys(document, KEYS, origin)
-    return build(document, origin)
+    return build(*with_settings(document, origin, settings))

@@ -50,10 +50,6 @@ def _merged(node: Node, terms: list[Term]) -> Term:
     return Term(node, {key: name for term in reversed(terms) for key, name in term.uses.items()})
 
 
-def _truth(node: Node) -> Node:
-    return node if node.op in ("lt", "le", "eq") else ONE - apply("eq", node, 0)
-
-
 def _compare(operator: str, x: Node, y: Node) -> Node:
     if operator in ("==", "!="):
         return apply("eq", x, y) if operator == "==" else ONE - apply("eq", x, y)
@@ -63,9 +59,9 @@ def _compare(operator: str, x: Node, y: Node) -> Node:
 
 def _chain(operators: tuple[str, ...], nodes: list[Node]) -> Node:
     if operators[0] == "and":
-        return reduce(Node.__mul__, map(_truth, nodes))
+        return reduce(Node.__mul__, map(graph.truth, nodes))
     if operators[0] == "or":
-        return ONE - reduce(Node.__mul__, (ONE - _truth(node) for node in nodes))
+        return ONE - reduce(Node.__mul__, (ONE - graph.truth(node) for node in nodes))
     if operators[0] not in _ARITHMETIC:
         return reduce(Node.__mul__, map(_compare, operators, nodes, nodes[1:]))
     result = nodes[0]
@@ -122,7 +118,7 @@ class Scope:
         elif tree.kind == "python":
             node = apply("call", *nodes, value=tree.value)
         else:
-            node = {"+": nodes[0], "-": -nodes[0], "not": apply("eq", nodes[0], 0)}[tree.kind]
+            node = {"+": nodes[0], "-": -nodes[0], "not": ONE - graph.truth(nodes[0])}[tree.kind]
         return _merged(node, terms)
 
     def _name(self, name: str) -> Term:
@@ -176,7 +172,9 @@ class Scope:
 
     def _over_members(self, name: str, args: tuple[Syntax, ...]) -> Term:
         if args[0].kind != "name" or args[0].value not in self.pools:
-            hint = suggest(args[0].value, self.pools, "compartments") if args[0].kind == "name" else ""
+            hint = (
+                suggest(args[0].value, self.pools, "compartments") if args[0].kind == "name" else ""
+            )
             raise InputError(
                 f"the first argument of {name} must be one compartment",
                 f"For several, write {name}(X, ...) + {name}(Y, ...). {hint}".strip(),

@@ -55,7 +55,17 @@ class Model:
         tables: Mapping[str, Table | Mapping[str, Any]] | None = None,
         initial: Mapping[str, Expression] | None = None,
     ) -> None:
-        given = (name, time_unit, age, parameters, tables, compartments, definitions, flows, initial)
+        given = (
+            name,
+            time_unit,
+            age,
+            parameters,
+            tables,
+            compartments,
+            definitions,
+            flows,
+            initial,
+        )
         vars(self).update(vars(build(dict(zip(KEYS, given, strict=True)), Origin("", Path.cwd()))))
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -63,7 +73,9 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         keys = {key: getattr(self, key) for key in KEYS}
-        plain = {k: dict(value) if isinstance(value, Mapping) else value for k, value in keys.items()}
+        plain = {
+            k: dict(value) if isinstance(value, Mapping) else value for k, value in keys.items()
+        }
         return build, (plain, self._origin, self._steps)
 
     def __repr__(self) -> str:
@@ -71,20 +83,8 @@ class Model:
 
     def with_parameters(self, /, **values: float) -> "Model":
         """The same model with other values for some of its parameters."""
-        for name in values:
-            if name not in self.parameters:
-                remedy = suggest(name, self.parameters, "parameters")
-                if name in self.definitions:
-                    remedy = f"'{name}' is a definition; move it to [parameters] to set it."
-                raise InputError(f"unknown parameter '{name}'", remedy, self._origin.label)
         keys = {key: getattr(self, key) for key in KEYS}
-        lines = {
-            key: line
-            for key, line in self._origin.lines.items()
-            if key[0] != "parameters" or (len(key) > 1 and key[1] not in values)
-        }
-        origin = replace(self._origin, lines=lines)
-        return build({**keys, "parameters": {**self.parameters, **values}}, origin, self._steps)
+        return build(*with_settings(keys, self._origin, values), self._steps)
 
     def to_toml(self, path: str | os.PathLike[str] | None = None) -> str:
         """The text of the model's file. Given a `path`, it is also written there, whole or not
@@ -92,7 +92,11 @@ class Model:
         import tomli_w
 
         folder = self._origin.folder if path is None else Path(path).absolute().parent
-        document: dict[str, Any] = {"format": FORMAT, "name": self.name, "time_unit": self.time_unit}
+        document: dict[str, Any] = {
+            "format": FORMAT,
+            "name": self.name,
+            "time_unit": self.time_unit,
+        }
         if self.age:
             document["age"] = {"min": self.age[0], "max": self.age[1]}
         document["parameters"] = dict(self.parameters)
@@ -105,7 +109,9 @@ class Model:
         document["definitions"] = dict(self.definitions)
         document["initial"] = dict(self.initial)
         flows = [parts.as_keys(flow) for flow in self.flows]
-        if any(callable(v) for part in (self.definitions, self.initial, *flows) for v in part.values()):
+        if any(
+            callable(v) for part in (self.definitions, self.initial, *flows) for v in part.values()
+        ):
             raise InputError(
                 "a model with Python functions cannot be written as TOML",
                 "Give those rates as expressions in quotes.",
@@ -127,6 +133,24 @@ def system_of(model: Model) -> System:
     return model._system
 
 
+def with_settings(
+    keys: Mapping[str, Any], origin: Origin, values: Mapping[str, float]
+) -> tuple[Mapping[str, Any], Origin]:
+    """A model's keys with other parameter values, which no longer stand on a line of its file."""
+    parameters, definitions = keys.get("parameters", {}), keys.get("definitions", {})
+    if not values or not isinstance(parameters, Mapping):
+        return keys, origin
+    for name in values:
+        if name not in parameters:
+            remedy = suggest(name, parameters, "parameters")
+            if isinstance(definitions, Mapping) and name in definitions:
+                remedy = f"'{name}' is a definition; move it to [parameters] to set it."
+            raise InputError(f"unknown parameter '{name}'", remedy, origin.label)
+    moved = {("parameters",), *(("parameters", name) for name in values)}
+    lines = {key: line for key, line in origin.lines.items() if key not in moved}
+    return {**keys, "parameters": {**parameters, **values}}, replace(origin, lines=lines)
+
+
 def _age_range(given: Any, origin: Origin) -> tuple[float, float] | None:
     if given is None:
         return None
@@ -146,7 +170,9 @@ def _age_range(given: Any, origin: Origin) -> tuple[float, float] | None:
     return low, high
 
 
-def build(keys: Mapping[str, Any], origin: Origin, steps: Mapping[str, Steps] | None = None) -> Model:
+def build(
+    keys: Mapping[str, Any], origin: Origin, steps: Mapping[str, Steps] | None = None
+) -> Model:
     """A model from the keys of its file. `steps` holds its tables if they are already read."""
 
     def section(name: str, read: Callable[[Any, str], Any]) -> Mapping[str, Any]:

@@ -132,7 +132,9 @@ def _names(value: Any) -> tuple[str, ...]:
 def _clocks(value: Any) -> tuple[str, ...]:
     for clock in _names(value):
         if clock not in ("age", "duration"):
-            raise InputError(f"unknown clock '{clock}'", suggest(clock, ("age", "duration"), "clocks"))
+            raise InputError(
+                f"unknown clock '{clock}'", suggest(clock, ("age", "duration"), "clocks")
+            )
     return _names(value)
 
 

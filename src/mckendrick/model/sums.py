@@ -6,7 +6,7 @@ from mckendrick.errors import InputError
 from mckendrick.model import graph
 from mckendrick.model.algebra import separate, substitute
 from mckendrick.model.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, sample
-from mckendrick.model.system import Pool
+from mckendrick.model.system import Link, Pool, System
 
 MAX_RANK = 60
 
@@ -31,6 +31,21 @@ def over_durations(pool: Pool, weight: Node) -> Node:
 def total(pool: Pool, weight: Node = ONE) -> Node:
     summed = over_durations(pool, weight)
     return graph.integral(summed) if pool.aged else summed
+
+
+def flow(system: System, link: Link, rate: Node) -> Node:
+    """People per unit time who would take a flow at this rate."""
+    if link.source:
+        return total(system.pools[link.source], rate)
+    return graph.integral(rate) if link.kind == "inflow" else rate
+
+
+def named_flows(system: System) -> dict[str, Node]:
+    """People per unit time in each named flow. Flows of one name are summed."""
+    return {
+        name: add_all(flow(system, x, x.rate) for x in system.links if x.name == name)
+        for name in dict.fromkeys(link.name for link in system.links if link.name)
+    }
 
 
 def _side(node: Node) -> str:
@@ -68,7 +83,11 @@ def _skeleton(core: Node, ages: tuple[float, float]) -> list[tuple[Node, Node]]:
 
     def spread(count: int, span: float) -> np.ndarray:
         near = min(span, 1e5) * 10 ** random.uniform(-6, 0, count)
-        return near if np.isinf(span) else np.where(random.random(count) < 0.2, near, span * random.random(count))
+        return (
+            near
+            if np.isinf(span)
+            else np.where(random.random(count) < 0.2, near, span * random.random(count))
+        )
 
     a, b = low + spread(3000, high - low), low + spread(3000, high - low)
     tau = spread(400, high - low if "b" in core.free else np.inf)

@@ -4,9 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from mckendrick.errors import InputError
 from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import TAU, ZERO, A, Node, T, atoms_of, sample
-from mckendrick.model.landmarks import breakpoints
+from mckendrick.model.graph import TAU, ZERO, A, Node, T, atoms_of, const, sample
+from mckendrick.model.landmarks import breakpoints, peaks
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
 from mckendrick.numerics.features import probe_points
@@ -89,3 +90,44 @@ def typical_rate(system: System) -> float:
         if not pool.aged:
             spans.append(horizon(*stay_exposure(system, name), 1.0, np.inf))
     return 1 / max((span for span in spans if span < 1e6), default=1.0)
+
+
+def extent(density: Node, clock: Node, low: float, high: float, others: dict[Node, Array]) -> float:
+    """Where along a clock a density ends; infinity if its integral does not."""
+    breaks = breakpoints([density], clock, low, high)
+    breaks = breaks[np.isfinite(breaks)]
+    x = np.union1d(probe_points(low, high, 600), (breaks[1:] + breaks[:-1]) / 2)
+    x = np.union1d(x, peaks(density, clock, low, high))[1:]
+    values = np.abs(sample(density, {**others, clock: x[:, None]}))
+    values = np.nan_to_num(values, posinf=0.0).max(axis=1)
+    beyond = -cumulative(x[::-1], values[::-1])[::-1]
+    if not beyond[0]:
+        return low
+    end = x[np.argmax(beyond <= 1e-15 * beyond[0])]
+    return float(np.inf if end > low + 9e6 else end)
+
+
+def oldest_at_start(system: System, times: tuple[float, ...]) -> float:
+    """The greatest age at which anybody is present at t = 0, or enters from outside."""
+    low, high = system.ages
+    if np.isfinite(high):
+        return high
+    oldest = low
+    sources = [
+        (x.density, x.place) for name, x in system.initial.items() if system.pools[name].aged
+    ]
+    sources += [(link.rate, link.place) for link in system.links if link.kind == "inflow"]
+    others = {T: np.array([times]), TAU: np.geomspace([1e-3], [1e2], len(times), axis=1)}
+    for density, place in sources:
+        # A term in proportion to a density reaches no further than the people do.
+        atoms = {x: const(0.0 if "a" in x.free else 0.37) for x in atoms_of(density)}
+        oldest = max(oldest, extent(substitute(density, atoms), A, low, high, others))
+        if any(isinstance(atom.value, tuple) for atom in atoms):  # disease_free
+            oldest = max(oldest, horizon(*age_exposure(system), 30.0, high))
+        if np.isinf(oldest):
+            raise InputError(
+                "this density does not fall off with age, so it holds infinitely many people",
+                "Make it decay, or give [age] a finite max.",
+                place,
+            )
+    return oldest

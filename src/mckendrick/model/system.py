@@ -56,7 +56,8 @@ def pools_read(root: Node) -> set[str]:
 def while_only(root: Node, live: frozenset[str]) -> Node:
     """The expression while every pool but the `live` ones is empty."""
     return rewrite(
-        root, lambda node: ZERO if node.op in ("state", "moment") and node.value not in live else node
+        root,
+        lambda node: ZERO if node.op in ("state", "moment") and node.value not in live else node,
     )
 
 

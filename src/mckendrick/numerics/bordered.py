@@ -179,7 +179,9 @@ class Bordered:
         readout = readout.reshape(width, m * mesh.size)
         return _Chain(mesh, keys, matrix, moving, forcing, readout, memories)
 
-    def _reduce(self, z: Array, extra: Mapping[Any, Array], columns: int) -> tuple[Array, list[Array]]:
+    def _reduce(
+        self, z: Array, extra: Mapping[Any, Array], columns: int
+    ) -> tuple[Array, list[Array]]:
         """The small matrix beside its right-hand sides, and each chain's response to all columns."""
         width = len(self.kinds)
         small = np.zeros((len(z), width, width + columns), dtype=z.dtype)

@@ -51,7 +51,9 @@ def row_crossings(function: Callable[[Array, Array], Array], x: Array) -> Array:
     rank = np.arange(len(row)) - np.searchsorted(row, row)
     found = np.full((len(x), rank.max(initial=-1) + 1), np.nan)
     if len(row):
-        found[row, rank] = bisect(lambda u: function(row, u) > 0, x[row, column], x[row, column + 1])
+        found[row, rank] = bisect(
+            lambda u: function(row, u) > 0, x[row, column], x[row, column + 1]
+        )
     return found
 
 

@@ -57,7 +57,9 @@ class Rule:
         left = np.abs(modes @ (-1.0) ** np.arange(first, self.order))
         right = np.abs(modes.sum(axis=-1))
         slow = np.abs(modes[..., -2:]).sum(axis=-1) > 0.2 * np.abs(modes[..., :2]).sum(axis=-1)
-        return np.select([slow & (left > 2.5 * right), slow & (right > 2.5 * left)], [0.2, 0.8], 0.5)
+        return np.select(
+            [slow & (left > 2.5 * right), slow & (right > 2.5 * left)], [0.2, 0.8], 0.5
+        )
 
 
 @cache

@@ -15,8 +15,6 @@ from mckendrick.numerics.arrays import Array
 
 LogFunction = Callable[[Array], Array]
 
-MAX_SAMPLES = 5000
-
 
 @dataclass(frozen=True)
 class Zero:
@@ -45,27 +43,33 @@ def wrapped(logs: Array) -> Array:
     return logs.real + 1j * np.angle(np.exp(1j * logs.imag))
 
 
-def scan(log_f: LogFunction, real: float, scale: float) -> Line | None:
-    """Follow the phase up a line, for a function that tends to 1; None if it cannot be followed.
+def scan(log_f: LogFunction, real: float, scale: float, most: int) -> Line | None:
+    """Follow the phase up a line, for a function that tends to 1; None if that takes over `most`
+    samples.
 
     `scale` is the finest spacing of zeros that must be expected along the line.
     """
-    heights = scale * np.concatenate([np.arange(16.0) / 2, 8 * 1.6 ** np.arange(20)])
+    ratio = 1.1 if most > 1000 else 1.3
+    heights = scale * 0.4 / (ratio - 1) * (ratio ** np.arange(8 / np.log(ratio)) - 1)
     logs = log_f(real + 1j * heights)
-    while len(heights) < MAX_SAMPLES and np.isfinite(logs).all():
+    while np.isfinite(logs).all():
         gaps = np.diff(heights)
         steps = wrapped(np.diff(logs))
         rough = np.abs(steps) > 0.7
         # Neighbours of a rough stretch are halved too: a close pair of zeros can hide between
         # two samples that happen to agree.
-        rough |= gaps > 2.5 * np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
+        rough |= gaps > 3.3 * np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
         new = heights[:-1][rough] + gaps[rough] / 2
         if np.abs(wrapped(logs[-6:])).max() > 0.1:
-            new = np.append(new, heights[-1] * 1.6 ** np.arange(1, 9))
+            new = np.append(new, heights[-1] * 1.4 ** np.arange(1, 13))
         if not len(new):
             turns = (wrapped(logs[-1:]).imag[0] - steps.imag.sum()) / np.pi
             return Line(real, real + 1j * heights, logs, round(turns))
-        if gaps.min() < 1e-12 * scale or heights[-1] > 1e30 * scale:
+        if (
+            gaps.min() < 1e-12 * scale
+            or heights[-1] > 1e30 * scale
+            or len(heights) + len(new) > most
+        ):
             break
         order = np.argsort(np.append(heights, new))
         heights = np.append(heights, new)[order]
@@ -86,13 +90,17 @@ def guesses(line: Line) -> Array:
         points, values = z[start : start + 32], logs[start : start + 32]
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            fit = AAA(points, np.exp(values - values.real.max()), rtol=1e-9, max_terms=14)
+            fit = AAA(
+                points, np.exp(values - values.real.max()), rtol=1e-9, max_terms=14, clean_up=False
+            )
             zeros, poles = fit.roots(), fit.poles()
         low, high = points[0 if start == 0 else 6].imag, points[min(25, len(points) - 1)].imag
         high = np.inf if start + 28 >= len(z) else high
         distance = np.abs(zeros[:, None] - points).min(axis=1)
         cancelled = np.abs(zeros[:, None] - poles).min(axis=1, initial=np.inf) < 0.02 * distance
-        found.append(zeros[(zeros.imag >= max(low, -1e-6 * abs(low))) & (zeros.imag <= high) & ~cancelled])
+        found.append(
+            zeros[(zeros.imag >= max(low, -1e-6 * abs(low))) & (zeros.imag <= high) & ~cancelled]
+        )
     return np.concatenate(found)
 
 
@@ -127,11 +135,13 @@ def _secant(log_f: LogFunction, starts: Array, scale: float, leftmost: float) ->
     """The points to which the secant method converges from the starts, all at once."""
     old, new = starts + 1e-4 * (scale + 0.01 * np.abs(starts)) * (1 + 0.6j), starts
     log_old, found = log_f(old), []
-    for _ in range(30):
+    for _ in range(20):
         log_new = log_f(new)
         size = scale + np.abs(new)
         with np.errstate(all="ignore"):
-            step = np.where(np.isneginf(log_new.real), 0, (old - new) / (1 - np.exp(log_old - log_new)))
+            step = np.where(
+                np.isneginf(log_new.real), 0, (old - new) / (1 - np.exp(log_old - log_new))
+            )
             step = step / np.maximum(1, np.abs(step) / size)
         old, log_old, new = new, log_new, new + step
         done = np.abs(step) < 1e-6 * scale + 1e-10 * size

@@ -1,0 +1,5 @@
+import sys
+
+from mckendrick.cli.main import main
+
+sys.exit(main())

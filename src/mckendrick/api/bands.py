@@ -1,0 +1,86 @@
+"""The ages and durations at which results are reported, and the attributes they carry."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mckendrick.errors import InputError
+from mckendrick.model.model import Model
+from mckendrick.model.survival import age_exposure, horizon, stay_exposure
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array, distinct
+from mckendrick.version import __version__
+
+RESULT_FORMAT = 1
+
+_FEW_LEFT = 12.0  # a cumulative hazard
+
+
+def round_edges(low: float, high: float, most: int) -> Array:
+    """Edges at the multiples of the smallest round width that gives at most `most` bands."""
+    rough = (high - low) / most
+    unit = 10.0 ** math.floor(math.log10(rough))
+    width = next(unit * k for k in (1, 2, 5, 10) if unit * k >= rough * (1 - 1e-9))
+    return distinct(np.arange(math.floor(low / width), high / width) * width, low, high)
+
+
+def round_up(x: float) -> float:
+    unit = 10.0 ** math.floor(math.log10(x)) / 2
+    return math.ceil(x / unit - 1e-9) * unit
+
+
+def age_edges(system: System, reached: float = math.inf) -> Array:
+    """Bands over the age range; with no `max`, as far as people get or have `reached`."""
+    low, high = system.ages
+    if math.isinf(high):
+        high = round_up(min(horizon(*age_exposure(system), _FEW_LEFT, high), reached))
+    return round_edges(low, high, 150)
+
+
+def duration_edges(system: System, reached: float = math.inf) -> Array:
+    span = system.ages[1] - system.ages[0]
+    longest = max(
+        horizon(*stay_exposure(system, name), _FEW_LEFT, span if pool.aged else math.inf)
+        for name, pool in system.pools.items()
+        if pool.timed
+    )
+    return round_edges(0.0, round_up(min(longest, reached)), 100)
+
+
+def middles(edges: Array) -> Array:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def rising(points: Sequence[float] | Array, name: str, least: int) -> Array:
+    """Points that the user gave for the argument `name`, checked."""
+    try:
+        found = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        found = np.empty(0)
+    if (
+        found.ndim != 1
+        or len(found) < least
+        or not (found[0] >= 0 and (found[1:] > found[:-1]).all())
+    ):
+        raise InputError(
+            f"{name} must be at least {least} rising number{'s' * (least > 1)}, none below 0",
+            "For example: 0, 5, 18, 65.",
+        )
+    return found
+
+
+def provenance(model: Model) -> dict[str, Any]:
+    """The attributes that every dataset carries."""
+    try:
+        text = model.to_toml()
+    except InputError:  # it holds Python functions
+        text = ""
+    return {
+        "format": RESULT_FORMAT,
+        "version": __version__,
+        "name": model.name,
+        "time_unit": model.time_unit,
+        "model": text,
+    }

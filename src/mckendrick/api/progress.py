@@ -1,0 +1,48 @@
+"""A progress bar for long simulations."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+_PATIENCE = 0.7  # seconds before the bar appears
+
+
+@contextmanager
+def progress_bar(wanted: bool | None) -> Iterator[Callable[[int, float, float], None]]:
+    """A callback for the solver. By default it draws only where standard error is a terminal."""
+    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
+        yield lambda *_: None
+        return
+    from numba.core import event
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    bar = Progress(console=console, transient=True, redirect_stdout=False)
+    task, began, current = bar.add_task(""), time.monotonic(), 0
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        told = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.told:
+                console.print("Compiling the time-stepping loops; this happens only once.")
+            self.told = True
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    def report(number: int, done: float, whole: float) -> None:
+        nonlocal current
+        if number != current:
+            bar.reset(task, total=whole, description=f"Simulating, pass {number}")
+            current = number
+        bar.advance(task, done)
+        if not bar.live.is_started and time.monotonic() - began > _PATIENCE:
+            stack.enter_context(bar)
+
+    with ExitStack() as stack:
+        stack.enter_context(event.install_listener("numba:compile", Notice()))
+        yield report

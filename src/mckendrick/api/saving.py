@@ -1,0 +1,60 @@
+"""Datasets to CSV and NetCDF files."""
+
+import os
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mckendrick.api.bands import RESULT_FORMAT
+from mckendrick.data.files import replacing
+from mckendrick.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_IN_CSV = ("totals", "values", "flows", "age_bands", "entered", "left")
+
+
+def check_target(path: Path) -> None:
+    """Refuse a path that `save` could not write, before any long run."""
+    if path.suffix.lower() not in (".csv", ".nc"):
+        raise InputError(f"cannot tell the format of {path}", "End the name in .csv or .nc.")
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}", "Create it, or choose another.")
+
+
+def _table(result: "xr.Dataset") -> "pd.DataFrame":
+    """A row for each time, and a column for each series: totals.S, age_bands.S.5, totals_error.S."""
+    import pandas as pd
+
+    if "totals" not in result or "t" not in result.dims:
+        raise InputError("only a simulation can be saved as CSV", "End the name in .nc.")
+    columns = {"t": result["t"].to_numpy()}
+    for name in (*_IN_CSV, *(f"{name}_error" for name in _IN_CSV)):
+        if name in result and result[name].size:
+            series = result[name].transpose("t", ...)
+            rows = series.to_numpy().reshape(len(series), -1)
+            labels = product(*(series[dimension].to_numpy() for dimension in series.dims[1:]))
+            for label, values in zip(labels, rows.T, strict=True):
+                words = [x if isinstance(x, str) else f"{x:.12g}" for x in label]
+                columns[".".join([name, *words])] = values
+    return pd.DataFrame({**columns, "format": result.attrs.get("format", RESULT_FORMAT)})
+
+
+def save(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
+    """Write a dataset, whole or not at all.
+
+    A name that ends in .nc gives NetCDF with everything, which `xarray.load_dataset` reads back.
+    One that ends in .csv gives a simulation's time series, without the profiles.
+    """
+    target = Path(path)
+    check_target(target)
+    if not hasattr(result, "data_vars"):
+        raise InputError("only a dataset can be saved", "Pass the result of simulate or profiles.")
+    with replacing(target) as scratch:
+        if target.suffix.lower() == ".csv":
+            _table(result).to_csv(scratch, index=False)
+        else:  # classic NetCDF has no empty dimensions
+            empty = [name for name, size in result.sizes.items() if not size]
+            result.drop_dims(empty).to_netcdf(scratch, engine="scipy")

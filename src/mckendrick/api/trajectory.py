@@ -1,0 +1,145 @@
+"""Simulation, and its result as a labelled dataset."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mckendrick.analysis.validity import check_rtol
+from mckendrick.api import bands
+from mckendrick.api.progress import progress_bar
+from mckendrick.errors import InputError
+from mckendrick.model import sums
+from mckendrick.model.model import Model, system_of
+from mckendrick.model.survival import oldest_at_start
+from mckendrick.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_NUMBERS = 3e7  # in one result
+
+
+def _positive(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(
+            f"{name} is {value!r}", "Give a positive number, in the model's time unit."
+        )
+    return float(value)
+
+
+def _output_times(until: float, every: float | None, numbers_each: int) -> Array:
+    until = _positive(until, "until")
+    count = 200 if every is None else until / _positive(every, "every")
+    if count * numbers_each > MAX_NUMBERS:
+        raise InputError(
+            f"{count:.3g} output times would take the result over the limit of {MAX_NUMBERS:.0e} numbers",
+            "Make `every` larger.",
+        )
+    if every is None:
+        return np.linspace(0, until, count + 1)
+    # Rounded, so that 3 * 0.1 is the 0.3 that a user would look up.
+    times = [float(f"{k * every:.15g}") for k in range(max(1, math.ceil(count * (1 - 1e-10))))]
+    return np.array([*times, until])
+
+
+def simulate(
+    model: Model,
+    until: float,
+    *,
+    every: float | None = None,
+    rtol: float = 1e-4,
+    age_bands: Sequence[float] | None = None,
+    durations: bool | Sequence[float] = False,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Run the model from its initial state to the time `until`, reporting `every` so often.
+
+    The result has `totals`, `values` and `flows` with their errors, `age_profile`, and the
+    cumulative numbers who have `entered` and `left`. `age_bands` (lower edges; the last band is
+    open) adds the people in each band. `durations` (True, or band edges) adds `duration_profile`
+    and the age by duration `density`. `progress` forces the progress bar on or off.
+
+    Method: cohorts move along characteristics, with a second-order step that keeps counts
+    non-negative and people in balance. Steps and cohorts are halved, and the runs extrapolated,
+    until each total is right to `rtol` times its largest value. Raises ConvergenceError where
+    that is out of reach, and InputError where a rate turns negative or undefined.
+    """
+    import xarray as xr
+
+    from mckendrick.simulation.control import solve
+    from mckendrick.simulation.recording import Request
+
+    check_rtol(rtol, 1e-13)
+    system, until = system_of(model), _positive(until, "until")
+    aged = [name for name, part in model.compartments.items() if "age" in part.clocks]
+    timed = [name for name, part in model.compartments.items() if "duration" in part.clocks]
+    for name, asked, present in (
+        ("age", age_bands is not None, aged),
+        ("duration", durations is not False, timed),
+    ):
+        if asked and not present:
+            raise InputError(
+                f"no compartment has the {name} clock", f"Do not ask for {name} bands."
+            )
+    ages: dict[str, Array] = {}
+    if aged:
+        oldest = oldest_at_start(system, (0.0, until))
+        ages["profile"] = bands.age_edges(system, oldest + until)
+    if age_bands is not None:
+        edges = bands.rising(age_bands, "age_bands", 1)
+        ages["bands"] = np.append(edges[edges < system.ages[1]], system.ages[1])
+        if len(ages["bands"]) < 2:
+            raise InputError("every age band lies beyond [age] max", "Give their lower edges.")
+    stays = None
+    if durations is True:
+        spread = any(
+            start.spread or "state" in start.density.free for start in system.initial.values()
+        )
+        stays = bands.duration_edges(system, math.inf if spread else until * 1.001)
+    elif durations is not False:
+        stays = bands.rising(durations, "durations", 2)
+    size = sum(map(len, ages.values())) * len(aged) + 3 * len(system.pools)
+    size += 0 if stays is None else len(stays) * len(timed) * len(ages.get("profile", [0]))
+    times = _output_times(until, every, size)
+    with progress_bar(progress) as report:
+        solution = solve(system, Request(times, ages, stays), rtol, report)
+
+    values, errors = solution.values, solution.errors
+    coordinates: dict[str, Any] = {
+        "t": times,
+        "compartment": system.owners,
+        "value": np.array(list(system.values), dtype=str),
+        "flow": np.array(list(sums.named_flows(system)), dtype=str),
+    }
+    variables: dict[str, Any] = {key: ("t", values[key]) for key in ("entered", "left")}
+
+    def add(name: str, key: str, dimensions: tuple[str, ...], per: Any = 1.0) -> None:
+        variables[name] = (("t", *dimensions), values[key] / per)
+        variables[f"{name}_error"] = (("t", *dimensions), errors[key] / per)
+
+    for name, dimension in (("totals", "compartment"), ("values", "value"), ("flows", "flow")):
+        add(name, name, (dimension,))
+    if aged:
+        widths = np.diff(ages["profile"])
+        coordinates |= {"aged_compartment": aged, "age": bands.middles(ages["profile"])}
+        coordinates["age_width"] = ("age", widths)
+        add("age_profile", "profile", ("aged_compartment", "age"), widths)
+    if age_bands is not None:
+        coordinates["age_band"] = ages["bands"][:-1]
+        add("age_bands", "bands", ("aged_compartment", "age_band"))
+    if stays is not None:
+        coordinates |= {"timed_compartment": timed, "duration": bands.middles(stays)}
+        coordinates["duration_width"] = ("duration", np.diff(stays))
+        add("duration_profile", "durations", ("timed_compartment", "duration"), np.diff(stays))
+        if both := [name for name in timed if name in aged]:
+            coordinates["joint_compartment"] = both
+            add(
+                "density",
+                "joint",
+                ("joint_compartment", "age", "duration"),
+                np.outer(widths, np.diff(stays)),
+            )
+    return xr.Dataset(variables, coordinates, {**bands.provenance(model), "rtol": rtol})

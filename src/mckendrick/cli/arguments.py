@@ -1,0 +1,109 @@
+"""The command line's grammar."""
+
+import argparse
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mckendrick as mk
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value.replace("\u2212", "-"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not name=number, such as beta=0.3") from None
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a list such as 0,5,18,65") from None
+
+
+def _default(function: Callable[..., Any], name: str) -> Any:
+    return inspect.signature(function).parameters[name].default
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="mckendrick",
+        description=mk.__doc__,
+        epilog="Start with `mckendrick examples`. Exit status: 0 done, 2 bad input, "
+        "3 the tolerance was not reached.",
+        allow_abbrev=False,
+    )
+    root.add_argument("--version", action="version", version=f"mckendrick {mk.__version__}")
+    commands = root.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(
+        name: str, summary: str, function: Callable[..., Any] | None = None
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("--json", action="store_true", help="print one JSON document")
+        if function:
+            sub.add_argument(
+                "model", metavar="MODEL", help="a model file, or the name of an example"
+            )
+            sub.add_argument(
+                "--set",
+                type=_setting,
+                action="append",
+                default=[],
+                metavar="NAME=VALUE",
+                help="change a parameter; may be repeated",
+            )
+            sub.add_argument(
+                "--rtol",
+                type=float,
+                default=_default(function, "rtol"),
+                help="relative tolerance (default %(default)g)",
+            )
+        return sub
+
+    analyze = command("analyze", "R0 and every equilibrium, in words and numbers", mk.analyze)
+    r0 = command("r0", "the basic reproduction number and the growth rate", mk.r0)
+    r0.add_argument(
+        "--profiles",
+        action="store_true",
+        help="add new infections and their reproductive value by age, and the generation times",
+    )
+    equilibria = command("equilibria", "every equilibrium with its stability", mk.equilibria)
+    equilibria.add_argument(
+        "--profiles", action="store_true", help="add densities by age and duration"
+    )
+    for sub in (analyze, equilibria):
+        sub.add_argument(
+            "--roots",
+            type=int,
+            default=_default(mk.equilibria, "roots"),
+            metavar="N",
+            help="list up to N characteristic roots (default %(default)s)",
+        )
+    simulate = command("simulate", "run the model from its initial state", mk.simulate)
+    simulate.add_argument("--until", type=float, required=True, metavar="T", help="the last time")
+    simulate.add_argument(
+        "--every", type=float, metavar="DT", help="time between outputs (default T/200)"
+    )
+    simulate.add_argument(
+        "--age-bands",
+        type=_numbers,
+        metavar="0,5,18",
+        help="count people in bands with these lower edges",
+    )
+    simulate.add_argument(
+        "--profiles", action="store_true", help="add densities by age and duration"
+    )
+    simulate.add_argument(
+        "--output", type=Path, metavar="FILE", help="save the result as .csv or .nc"
+    )
+    command("check", "read a model and report its first mistake, if any", mk.r0)
+    examples = command("examples", "list the shipped models, or copy one out to edit")
+    examples.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")
+    examples.add_argument(
+        "--output", type=Path, metavar="FILE", help="where to (default NAME.toml)"
+    )
+    return root

@@ -1,0 +1,34 @@
+"""The `mckendrick` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from mckendrick.cli import commands
+from mckendrick.cli.arguments import parser
+from mckendrick.errors import ConvergenceError, McKendrickError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    grammar = parser()
+    args = grammar.parse_args(argv)
+    if args.command is None:
+        grammar.print_help()
+        return 2
+    if hasattr(sys.stdout, "reconfigure"):  # a title may hold what this terminal cannot show
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        getattr(commands, args.command)(args)
+        sys.stdout.flush()
+    except McKendrickError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 3 if isinstance(error, ConvergenceError) else 2
+    except MemoryError:
+        print("error: out of memory\nLoosen --rtol, or ask for less.", file=sys.stderr)
+        return 3
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

@@ -1,0 +1,50 @@
+"""Richardson extrapolation over runs whose steps halve."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mckendrick.numerics.arrays import Array
+
+Result = Mapping[str, Array]
+
+
+class Extrapolation:
+    """A table for results whose errors are sums of the given powers of the step.
+
+    Column j has the first j powers removed. Only the last two rows are kept.
+    """
+
+    def __init__(self, powers: Sequence[float]) -> None:
+        self.powers = powers
+        self.row: list[Result] = []
+        self.changes: list[Result] = []
+        self.earlier: list[Result] = []
+
+    def add(self, result: Result) -> None:
+        row, changes = [result], []
+        for old, power in zip(self.row, [*self.powers, None], strict=False):
+            new = row[-1]
+            changes.append({key: np.abs(new[key] - old[key]) for key in new})
+            if power is not None:
+                row.append({key: new[key] + (new[key] - old[key]) / (2**power - 1) for key in new})
+        self.row, self.changes, self.earlier = row, changes, self.changes
+
+    def candidates(self, fastest: float) -> list[tuple[Result, Result]]:
+        """Values with their errors, one pair a column.
+
+        The change within a column estimates the error of the next. A change can vanish by luck,
+        so none is believed to have fallen by more than the factor `fastest` since the last run.
+        """
+        found: list[tuple[Result, Result]] = []
+        for j, change in enumerate(self.changes):
+            if j < len(self.earlier):
+                guard, fall = self.earlier[j], fastest
+            elif j and fastest > 8:
+                guard, fall = self.changes[j - 1], 4 * fastest
+            else:
+                continue
+            factor = min(3.0, 2 ** self.powers[min(j, len(self.powers) - 1)] - 1)
+            errors = {key: np.maximum(change[key], guard[key] / fall) / factor for key in change}
+            found.append((self.row[min(j + 1, len(self.row) - 1)], errors))
+        return found

@@ -1,0 +1,100 @@
+"""Results as JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mckendrick.api.findings import Analysis
+from mckendrick.api.reproduction import Reproduction
+from mckendrick.api.steady import Equilibria
+from mckendrick.model.model import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Document = dict[str, Any]
+
+_TIMES = ("growth_rate", "doubling_time", "generation_time")
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold; a number that does not exist becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def dumps(document: Document) -> str:
+    return json.dumps(_plain(document), allow_nan=False)
+
+
+def _series(array: "xr.DataArray") -> Any:
+    """An array as lists, under the name of each compartment, value or flow."""
+    for dimension in array.dims:
+        if array[dimension].dtype.kind in "UO":
+            return {
+                str(name): array.sel({dimension: name}).to_numpy()
+                for name in array[dimension].to_numpy()
+            }
+    return array.to_numpy()
+
+
+def of_dataset(data: "xr.Dataset", leave_out: tuple[str, ...] = ()) -> Document:
+    """Numeric coordinates and variables by name, with the errors of those together."""
+    document: Document = {}
+    for name, array in {**data.coords, **data.data_vars}.items():
+        key = str(name).removesuffix("_error")
+        if key not in leave_out and array.dtype.kind == "f":
+            (document if key == name else document.setdefault("errors", {}))[key] = _series(array)
+    return document
+
+
+def of_r0(result: Reproduction | None, profiles: bool = False) -> Document:
+    if result is None:
+        return {**dict.fromkeys(("r0", *_TIMES)), "errors": dict.fromkeys(("r0", *_TIMES))}
+    document = {"r0": result.value, **{key: getattr(result, key) for key in _TIMES}}
+    document["errors"] = result.errors
+    if profiles:
+        document["profiles"] = of_dataset(result.profiles()) if result.value else None
+        document["generation_times"] = (
+            of_dataset(result.generation_times()) if result.value else None
+        )
+    return document
+
+
+def of_equilibria(found: Equilibria | None, profiles: bool = False) -> Document:
+    if found is None:
+        return {"equilibria": None, "search": None}
+    listed = []
+    for state in found:
+        listed.append({key: value for key, value in vars(state).items() if key[0] != "_"})
+        if profiles:
+            listed[-1]["profiles"] = of_dataset(state.profiles())
+    return {"equilibria": listed, "search": found.search}
+
+
+def of_analysis(analysis: Analysis) -> Document:
+    return {
+        **of_r0(analysis.r0),
+        **of_equilibria(analysis.equilibria),
+        "findings": analysis.findings,
+    }
+
+
+def of_model(model: Model) -> Document:
+    return {
+        "name": model.name,
+        "time_unit": model.time_unit,
+        "age": model.age and {"min": model.age[0], "max": model.age[1]},
+        "parameters": model.parameters,
+        "compartments": {name: vars(part) for name, part in model.compartments.items()},
+    }

@@ -1,0 +1,222 @@
+"""Results as text for a terminal."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from rich.console import Console
+from rich.padding import Padding
+from rich.table import Table
+
+from mckendrick.api.findings import Analysis, span_of_time, stability_in_words, threshold_in_words
+from mckendrick.api.reproduction import Reproduction
+from mckendrick.api.steady import Equilibria, Equilibrium
+from mckendrick.model.model import Model
+from mckendrick.model.parts import as_keys
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ROWS = 11  # of a time series or a profile
+
+
+def figure(value: float, error: float | None = 0.0) -> str:
+    """Up to seven digits, but none far beyond the error."""
+    if not math.isfinite(value):
+        return "undefined"
+    digits = min(7, math.ceil(math.log10(abs(value) / error)) + 1) if error and value else 7
+    if digits < 1:
+        return "0"
+    rounded = float(f"{value:.{digits}g}")
+    return (
+        f"{rounded:.0f}" if 10 ** min(digits, 6) <= abs(rounded) < 1e12 else f"{rounded:.{digits}g}"
+    )
+
+
+def _error(error: float | None) -> str:
+    return f"+/- {error:.0e}" if error and math.isfinite(error) else ""
+
+
+def _root(z: complex, error: float) -> str:
+    return figure(z.real, error) + (f" +/- {figure(z.imag, error)}i" if z.imag else "")
+
+
+class Terminal:
+    """Users' text is printed as it is, never read as markup."""
+
+    def __init__(self) -> None:
+        self.console = Console(markup=False, highlight=False, emoji=False)
+
+    def say(self, text: str = "", style: str = "", indent: int = 0) -> None:
+        self.console.print(
+            Padding(text, (0, 0, 0, indent), expand=False) if indent else text, style=style
+        )
+
+    def table(self, rows: Iterable[Sequence[str]], align: str, header: Sequence[str] = ()) -> None:
+        """`align` has l or r for each column. A column is never cut to fit."""
+        table = Table(box=None, show_header=bool(header), pad_edge=False)
+        for i, side in enumerate(align):
+            justify = "left" if side == "l" else "right"
+            table.add_column(header[i] if header else "", justify=justify, overflow="fold")  # type: ignore[arg-type]
+        for row in rows:
+            table.add_row(*row)
+        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+
+    def title(self, model: Model) -> None:
+        if model.name:
+            self.say(model.name, "bold")
+            self.say()
+
+    def model(self, model: Model) -> None:
+        self.title(model)
+        unit = f" ({model.time_unit}s)".replace("ss)", "s)") if model.time_unit else ""
+        if model.age:
+            self.say(f"Ages {model.age[0]:g} to {model.age[1]:g}{unit}")
+        self.say("Compartments", "bold")
+        parts = model.compartments.items()
+        self.table(
+            ([n, " and ".join(x.clocks) or "no clock", "infected" * x.infected] for n, x in parts),
+            "lll",
+        )
+        self.say("Flows", "bold")
+        rows = []
+        for keys in map(as_keys, model.flows):
+            kind = next(kind for kind in ("rate", "births", "inflow") if kind in keys)
+            source = keys.get("from", kind)
+            rate = "a Python function" if callable(keys[kind]) else str(keys[kind])
+            source = source if isinstance(source, str) else ", ".join(source)
+            rows.append([f"{source} -> {keys.get('to', 'out')}", rate, keys.get("name", "")])
+        self.table(rows, "lll")
+        if model.parameters:
+            self.say("Parameters", "bold")
+            self.table(([name, f"{x:.12g}"] for name, x in model.parameters.items()), "lr")
+        self.say()
+        self.say("The model is valid.")
+
+    def examples(self, titles: Mapping[str, str]) -> None:
+        self.table(titles.items(), "ll")
+        self.say()
+        self.say("Run one with `mckendrick analyze NAME`; copy it with `mckendrick examples NAME`.")
+
+    def _threshold(self, result: Reproduction, unit: str) -> None:
+        errors = result.errors
+        self.say(
+            f"R0 = {figure(result.value, errors['r0'])}  {_error(errors['r0'])}".strip(), "bold"
+        )
+        rows = [["growth rate", "does not exist", "", ""]]
+        if result.growth_rate is not None:
+            rate, error = result.growth_rate, errors["growth_rate"]
+            rows = [
+                ["growth rate", figure(rate, error), _error(error), f"per {unit or 'time unit'}"]
+            ]
+        for name in ("doubling_time", "generation_time"):
+            if time := getattr(result, name):
+                words = span_of_time(time, unit).partition(" ")[2]
+                rows.append(
+                    [
+                        name.replace("_", " "),
+                        figure(time, errors[name]),
+                        _error(errors[name]),
+                        words,
+                    ]
+                )
+        self.table(rows, "lrll")
+
+    def r0(self, model: Model, result: Reproduction) -> None:
+        self.title(model)
+        self.say(threshold_in_words(result, model))
+        self.say()
+        self._threshold(result, model.time_unit)
+
+    def _equilibrium(self, number: int, state: Equilibrium, unit: str) -> None:
+        self.say()
+        kind = state.kind.replace("_", "-") if any(state.totals.values()) else "nobody is left"
+        self.say(f"Equilibrium {number}: {kind}", "bold")
+        verdict = stability_in_words(state, unit)
+        self.say(f"{verdict[0].upper()}{verdict[1:]}.", "green" if state.stable else "red", 2)
+        rows = []
+        for group in ("totals", "flows", "values"):
+            for name, value in getattr(state, group).items():
+                error = state.errors[group][name]
+                what = {"flows": f"per {unit or 'time unit'}", "values": "definition"}.get(
+                    group, ""
+                )
+                rows.append([name, figure(value, error), _error(error), what])
+        self.table(rows, "lrll")
+        count = state.unstable_roots
+        unstable = f"{count or 'none'} unstable"
+        if state.roots:
+            self.say(
+                f"Rightmost roots ({unstable}; error up to {max(state.errors['roots']):.0e}):",
+                indent=2,
+            )
+            roots = list(map(_root, state.roots, state.errors["roots"]))
+            self.table((["", *roots[i : i + 2]] for i in range(0, len(roots), 2)), "lll")
+        elif math.isfinite(state.roots_right_of):
+            self.say(f"Roots: {unstable}, and none right of {state.roots_right_of:.3g}.", indent=2)
+        for note in state.notes:
+            self.say(note, indent=2)
+
+    def equilibria(self, model: Model, found: Equilibria) -> None:
+        self.say(f"{len(found) or 'No'} equilibri{'um' if len(found) == 1 else 'a'} found.")
+        for number, state in enumerate(found, 1):
+            self._equilibrium(number, state, model.time_unit)
+        self.say()
+        self.say(f"Search: {found.search}.", "dim")
+
+    def analysis(self, model: Model, analysis: Analysis) -> None:
+        self.title(model)
+        for finding in analysis.findings:
+            self.say(finding)
+        if analysis.r0:
+            self.say()
+            self._threshold(analysis.r0, model.time_unit)
+        if analysis.equilibria is not None:
+            self.say()
+            self.equilibria(model, analysis.equilibria)
+
+    def series(self, data: "xr.Dataset", name: str, along: str, heading: str) -> None:
+        """A few rows of a variable, with a column for each of its other labels."""
+        if name not in data or not data[name].size:
+            return
+        picked = np.unique(np.linspace(0, data.sizes[along] - 1, _ROWS).round().astype(int))
+        part = data.isel({along: picked})
+        array = part[name].transpose(along, ...)
+        values = array.to_numpy().reshape(len(picked), -1)
+        errors = (
+            part.get(f"{name}_error", 0 * array)
+            .transpose(along, ...)
+            .to_numpy()
+            .reshape(values.shape)
+        )
+        labels = [
+            " ".join(x if isinstance(x, str) else f"{x:g}" for x in label) or name
+            for label in product(*(array[dimension].to_numpy() for dimension in array.dims[1:]))
+        ]
+        self.say()
+        self.say(heading, "bold")
+        across = max(1, (self.console.width - 12) // max(14, *(len(x) + 2 for x in labels)))
+        for start in range(0, len(labels), across):
+            some = slice(start, start + across)
+            rows = [
+                [f"{x:.6g}", *map(figure, value[some], error[some])]
+                for x, value, error in zip(part[along].to_numpy(), values, errors, strict=True)
+            ]
+            self.table(rows, "r" * len(rows[0]), [along, *labels[some]])
+
+    def profiles(self, data: "xr.Dataset", whose: str) -> None:
+        for clock in ("age", "duration"):
+            self.series(data, f"{clock}_profile", clock, f"People per unit {clock} {whose}")
+
+    def simulation(self, model: Model, data: "xr.Dataset") -> None:
+        self.title(model)
+        worst = float(
+            (data["totals_error"].max("t") / data["totals"].max("t").clip(min=1e-300)).max()
+        )
+        self.say(f"Each total is right to about {worst:.0e} of its largest value.")
+        self.series(data, "totals", "t", "Totals")
+        self.series(data, "flows", "t", f"Flows per {model.time_unit or 'time unit'}")
+        self.series(data, "values", "t", "Definitions")
+        self.series(data, "age_bands", "t", "People by age band (from each lower edge to the next)")

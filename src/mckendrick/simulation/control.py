@@ -1,0 +1,216 @@
+"""Runs at finer and finer resolution, extrapolated until the totals meet the tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model import landmarks
+from mckendrick.model.algebra import substitute
+from mckendrick.model.graph import TAU, A, Node, T, atoms_of, const, sample, walk
+from mckendrick.model.system import Link, System
+from mckendrick.numerics.arrays import Array, distinct
+from mckendrick.numerics.extrapolation import Extrapolation, Result
+from mckendrick.simulation.plan import Plan, Planner
+from mckendrick.simulation.preparation import prepare
+from mckendrick.simulation.recording import Request, record
+from mckendrick.simulation.run import Run, Size
+from mckendrick.simulation.scheme import Scheme, is_tracked
+
+# A unit of work is one instruction on one cell.
+MAX_WORK = 1e12
+MAX_BYTES = 3e9
+
+# Called with the number of the pass, the work done since the last call, and the pass's whole work.
+Progress = Callable[[int, float, float], None]
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Result
+    errors: Result
+    step: float
+
+
+def _powers(system: System) -> list[float]:
+    """The powers of the step in the error. A rate like tau**0.5 adds fractional ones."""
+    fractions = set()
+    near = np.array([1e-9, 1e-8, 1e-7])
+    terms = [
+        (term, TAU)
+        for name, x in system.pools.items()
+        if x.timed
+        for term in system.duration_terms(name)
+    ]
+    for term, clock in terms:
+        inside = system.ages[0] + min(0.37 * (system.ages[1] - system.ages[0]), 3.7)
+        fixed: dict[Node, Node] = {A: const(inside), T: const(0.37)}
+        fixed |= dict.fromkeys(atoms_of(term), const(0.37))
+        with np.errstate(all="ignore"):
+            changes = np.diff(sample(substitute(term, fixed), {clock: near}))
+            power = np.log10(changes[1] / changes[0])
+        if -1 < power < 1 and abs(power - round(power)) > 0.02:
+            fractions.add(round(1 + power, 3))
+    powers = {2.0, 3.0, 4.0, 5.0, 6.0}
+    powers |= {round(k * x + whole, 3) for x in fractions for k in (1, 2, 3) for whole in (0, 1)}
+    return sorted(powers)[:6]
+
+
+def _is_rough(system: System) -> bool:
+    """Whether some jump falls inside cells or steps, so that errors shrink erratically."""
+    nodes = walk(system.rates)
+    opaque = any(node.op == "at" or (node.op == "call" and "state" in node.free) for node in nodes)
+    switches = landmarks.switches(system.rates)
+    return opaque or not all(is_tracked(x) or x.free == {"a", "b"} for x in switches)
+
+
+def _spread(errors: Array) -> Array:
+    """Errors over time, kept from dipping where an estimate passes through zero."""
+    ahead = np.maximum.accumulate(errors, axis=0)
+    return np.concatenate([ahead[:1], ahead[3:], ahead[-1:], ahead[-1:]])[: len(errors)]
+
+
+class _Control:
+    def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
+        self.timed = [name for name, pool in system.pools.items() if pool.timed]
+        self.prepared = prepare(system)
+        self.system, self.rtol, self.progress = self.prepared.system, rtol, progress
+        self.scheme = Scheme(self.system)
+        self.wanted = request.times
+        # Further times find each total's largest value, and keep the error estimate steady.
+        more = np.linspace(0, request.times[-1], 33) if len(request.times) < 33 else []
+        self.request = replace(
+            request, times=distinct(np.append(request.times, more), 0, request.times[-1])
+        )
+        self.planner = Planner(self.system, self.request.times)
+        self.passes = 0
+        self.faults: dict[Link, tuple[float, float]] = {}
+
+    def run(self, plan: Plan, parts: int, reached: float = np.inf) -> dict[str, Array]:
+        size = Size(self.scheme, plan, parts)
+        if size.work > MAX_WORK or size.bytes > MAX_BYTES:
+            raise self._beyond_reach(reached, "memory" if size.bytes > MAX_BYTES else "work")
+        self.passes += 1
+        run = Run(self.prepared, self.scheme, plan, parts)
+        with np.errstate(all="ignore"):
+            result = record(
+                run,
+                self.system,
+                self.request,
+                self.timed,
+                lambda done: self.progress(self.passes, done, size.work),
+            )
+        self.faults = {
+            link: (run.number(x), run.number(y)) for link, (x, y) in self.scheme.faults.items()
+        }
+        return result
+
+    def _beyond_reach(self, reached: float, limit: str) -> ConvergenceError:
+        far = f" (it reached {reached:.1e})" if reached < 1 else ""
+        return ConvergenceError(
+            f"the simulation cannot meet rtol {self.rtol:g} within the limit on {limit}{far}",
+            "Loosen rtol or shorten the run. A very fast or singular rate, or chaos, has this effect.",
+        )
+
+    def _fault(self, result: Result) -> InputError | ConvergenceError | None:
+        """What went wrong in a run, if anything did."""
+        totals = result["totals"][np.isfinite(result["totals"]).all(axis=1)]
+        sizes = dict(zip(self.system.owners, totals.max(axis=0, initial=0.0), strict=True))
+        stopped = len(totals) < len(self.request.times)
+        exploded = len(totals) > 0 and totals.sum(axis=1).max() > 1e40 * (1 + totals[0].sum())
+        for link, (amount, since) in sorted(self.faults.items(), key=lambda item: item[1][1]):
+            size = min(
+                sizes[self.system.pools[end].owner] for end in (link.source, link.target) if end
+            )
+            if amount > 0.1 * self.rtol * size and not exploded:
+                what = "negative" if np.isfinite(amount) else "undefined or infinite"
+                return InputError(
+                    f"{link.label} turns {what} at about t = {since:.4g}",
+                    "It must stay finite and 0 or more: write max(0, ...), or guard it with where.",
+                    link.place,
+                )
+        if not stopped:
+            return None
+        return ConvergenceError(
+            f"the population grows beyond all bounds after t = {self.request.times[max(len(totals) - 1, 0)]:.4g}",
+            "Stop the run earlier, or add a flow that limits growth.",
+        )
+
+    def first_run(self) -> tuple[Plan, dict[str, Array]]:
+        """A plan whose steps follow the fastest flows that its own run shows."""
+        planner = self.planner
+        for attempt in range(40):
+            plan = planner.plan()
+            result = self.run(plan, 1)
+            if np.isnan(result["totals"]).any():
+                if attempt >= 3:
+                    break
+                planner.step = plan.step / 3
+                continue
+            most = {key: result[key].max(axis=0) for key in ("totals", "turnover", "sudden")}
+            with np.errstate(all="ignore"):
+                pace = np.nanmax(np.append(most["turnover"] / most["totals"], 0.0))
+            if (most["sudden"] > self.rtol * most["turnover"]).any():
+                planner.step = plan.step / 4
+            elif pace * plan.step > 1.2:
+                planner.step = max(0.7 / pace, plan.step / 16)
+            elif self._cuts_people_off(result):
+                planner.reach *= 3
+            else:
+                break
+        return plan, result
+
+    def _cuts_people_off(self, result: Result) -> bool:
+        sizes = result["totals"].max(axis=0)
+        return bool(result["cut_off"][-1] > 0.01 * self.rtol * sizes[sizes > 0].min(initial=np.inf))
+
+    def solve(self) -> Solution:
+        plan, result = self.first_run()
+        table = Extrapolation(_powers(self.system))
+        fastest = 4.0 if _is_rough(self.system) else 24.0
+        parts, reached, faulty = 1, np.inf, 0
+        while True:
+            fault = self._fault(result)
+            faulty = faulty + 1 if fault else 0
+            if fault and faulty >= 3:
+                raise fault
+            if np.isnan(result["totals"]).any():
+                table = Extrapolation(table.powers)
+            else:
+                table.add(result)
+            scale = result["totals"].max(axis=0) + 1e-300
+            floor = 2e-16 * (10 + np.sqrt(len(plan.times) * parts)) * scale
+            options = [
+                (float(((errors["totals"].max(axis=0) + floor) / scale).max()), values, errors)
+                for values, errors in table.candidates(fastest)
+            ]
+            if options and not fault:
+                reached, values, errors = min(options, key=lambda option: option[0])
+                if reached <= self.rtol:
+                    return self._solution(values, errors, floor, plan.step / parts)
+                # Even at fifth order, how many more halvings would it take?
+                needed = parts * 2 ** int(np.log2(reached / self.rtol) / 5)
+                if (floor / scale).max() > self.rtol or Size(
+                    self.scheme, plan, needed
+                ).work > MAX_WORK:
+                    raise self._beyond_reach(reached, "work")
+            parts *= 2
+            result = self.run(plan, parts, reached)
+
+    def _solution(self, values: Result, errors: Result, floor: Array, step: float) -> Solution:
+        rows = np.searchsorted(self.request.times, self.wanted * (1 - 2e-12))
+        errors = {
+            key: _spread(np.nan_to_num(x)) if key in ("totals", "values", "flows") else x
+            for key, x in errors.items()
+        }
+        errors["totals"] = errors["totals"] + floor
+        # Extrapolation can take a count of nearly nobody just below zero.
+        values = {key: x if key == "values" else np.maximum(x, 0) for key, x in values.items()}
+        return Solution(
+            {k: x[rows] for k, x in values.items()}, {k: x[rows] for k, x in errors.items()}, step
+        )
+
+
+def solve(system: System, request: Request, rtol: float, progress: Progress) -> Solution:
+    return _Control(system, request, rtol, progress).solve()

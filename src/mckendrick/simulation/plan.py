@@ -1,0 +1,212 @@
+"""The coarsest steps and cohorts of a simulation. Each further run halves them all."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.model import landmarks
+from mckendrick.model.graph import TAU, A, Node, T, walk
+from mckendrick.model.survival import age_exposure, extent, horizon, oldest_at_start, stay_exposure
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array, cumulative, distinct, subdivide
+from mckendrick.numerics.features import probe_points
+
+MAX_STEPS = 2e7
+
+_AGE_CELLS = 40
+_STEPS_A_COHORT = 48  # at most, so that cohorts stay near the time scale of the dynamics
+_GONE = 30.0  # the cumulative hazard after which a clock without end is cut short
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Cohorts on one clock may be `widths` wide at the `points`."""
+
+    breaks: Array  # the start, the breakpoints, the end
+    natural: bool  # whether the end is the model's own
+    narrow: Array  # rows of (left, right): stretches where rates change within a cohort
+    points: Array
+    widths: Array
+    initial: Array  # cohort edges at t = 0
+    jumps: Array  # those of them at which the density may jump
+
+    def cuts(self, parts: int) -> Array:
+        inner = np.linspace(self.narrow[:, 0], self.narrow[:, 1], 3 * parts + 1)
+        return distinct(np.append(self.breaks, inner), self.breaks[0], self.breaks[-1])
+
+    def lives(self, step: float) -> Array:
+        """How far an edge lasts, by the power of 2 in the number of the step that it starts."""
+        joined = 2.0 ** np.arange(1, 64) * step * (1 - 1e-9)
+        lives = np.append(self.points, np.inf)[np.searchsorted(self.widths, joined)]
+        return np.where(joined <= self.widths[0], self.breaks[0], lives)
+
+
+@dataclass(frozen=True)
+class Plan:
+    times: Array
+    pinned: Array  # for each time, whether a rate jumps then
+    step: float  # the usual step
+    axes: dict[str | None, Axis]  # None is age
+
+
+def _initial_edges(
+    roots: list[Node],
+    clock: Node,
+    low: float,
+    top: float,
+    ranges: landmarks.Ranges,
+    axis: Axis,
+    more: Array,
+) -> Axis:
+    if top <= low:
+        return axis
+    jumps = distinct(np.append(landmarks.breakpoints(roots, clock, low, top), more), low, top)
+    edges = distinct(np.append(jumps, axis.breaks), low, top)
+    finer = landmarks.panels(roots, clock, edges, ranges)
+    counts = np.where(np.isin(finer[1:], edges) & np.isin(finer[:-1], edges), 1, 3)
+    edges = subdivide(finer, counts)
+    # Equal steps in the number of cohorts that fit.
+    fit = cumulative(axis.points, 1 / axis.widths)
+    scaled = np.interp(edges, axis.points, fit)
+    counts = np.maximum(np.ceil(np.diff(scaled) * 1.3 - 1e-6), 1).astype(int)
+    graded = np.interp(subdivide(scaled, counts), fit, axis.points)
+    graded[np.concatenate([[0], np.cumsum(counts)])] = edges
+    return replace(axis, initial=graded, jumps=jumps)
+
+
+def _axis(
+    roots: list[Node],
+    clock: Node,
+    low: float,
+    end: float,
+    natural: bool,
+    ranges: landmarks.Ranges,
+    width: float,
+    survival: tuple[Array, Array],
+    onset: float,
+) -> Axis:
+    """`onset` is the cumulative hazard from which cohorts may widen, as few are left."""
+    breaks = landmarks.breakpoints(roots, clock, low, end)
+    sampled = [x.args[1].value for x in walk(roots) if x.op == "at" and x.args[1].op == "const"]
+    breaks = distinct(np.append(breaks, sampled), low, end)
+    points = np.union1d(probe_points(low, end, 400), breaks)
+    exposure = np.interp(points, *survival)
+    widths = width * np.exp(np.clip(exposure - onset, 0, 24) / 4)
+    # A cut needs a neighbour on its younger side, for the slope.
+    first = max((breaks[1] - low) / 2, width / 16)
+    widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
+    edges = landmarks.panels(roots, clock, breaks, ranges)
+    split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
+    allowed = np.minimum(np.interp(edges[:-1], points, widths), width)
+    narrow = np.diff(edges) < allowed * np.where(split, 3, 0.25)
+    stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
+    return Axis(breaks, natural, stretches, points, widths, np.array([low]), np.empty(0))
+
+
+class Planner:
+    """`reach` stretches the clocks that are cut short."""
+
+    def __init__(self, system: System, outputs: Array) -> None:
+        self.system, self.outputs = system, outputs
+        self.until = until = float(outputs[-1])
+        self.roots = [*system.rates, *system.values.values()]
+        self.reach = 1.0
+        breaks = landmarks.breakpoints(self.roots, T, 0.0, until)
+        self.moments = tuple(np.union1d(np.linspace(0, until, 7), subdivide(breaks, 2)[1::2][:40]))
+        # A jump along a = t + c or tau = t + c follows one cohort, which starts at a known time.
+        self.marks: dict[str, list[float]] = {"a": [], "tau": []}
+        for form in filter(None, map(landmarks.linear_form, landmarks.switches(self.roots))):
+            for clock, start in (("a", system.ages[0]), ("tau", 0.0)):
+                if form.keys() == {"", clock, "t"} and form[clock] == -form["t"]:
+                    self.marks[clock].append(-form[""] / form[clock])
+                    breaks = np.append(breaks, start + form[""] / form[clock])
+        self.breaks = distinct(breaks, 0.0, until)
+        stays = [self._stay(name, 1.0) for name in system.pools]
+        self.step = min(until / 32, 0.7 * min(stays), float(np.diff(outputs).max()))
+
+    def _stay(self, name: str, level: float) -> float:
+        return horizon(*stay_exposure(self.system, name, self.moments), level, np.inf)
+
+    def _age_axis(self) -> Axis:
+        system = self.system
+        low, high = system.ages
+        survival, top = age_exposure(system, self.moments), oldest_at_start(system, self.moments)
+        lasting = horizon(*survival, _GONE, np.inf) - low
+        end = min(high, top + self.until * (1 + 1e-9))
+        if np.isinf(high):
+            end = min(end, low + max(lasting, top - low) * self.reach)
+        span = min(horizon(*survival, 5.0, high), end) - low
+        width = max(min(span / _AGE_CELLS, _STEPS_A_COHORT * self.step), self.step, span / 1500)
+        ranges = self._ranges(end)
+        axis = _axis(self.roots, A, low, end, end == high, ranges, width, survival, 7.0)
+        starts = [s.density for name, s in system.initial.items() if system.pools[name].aged]
+        return _initial_edges(starts, A, low, top, ranges, axis, np.array(self.marks["a"]))
+
+    def _ranges(self, oldest: float) -> landmarks.Ranges:
+        ages = (self.system.ages[0], oldest)
+        longest = min(self.until, oldest - ages[0])
+        return {"a": ages, "b": ages, "tau": (0.0, longest), "t": (0.0, self.until)}
+
+    def _duration_axis(self, name: str, ages: Axis | None) -> Axis:
+        system, top = self.system, 0.0
+        aged = system.pools[name].aged and ages is not None
+        limit = ages.breaks[-1] - ages.breaks[0] if ages and aged else np.inf
+        start = system.initial.get(name)
+        if start:
+            some = (
+                np.linspace(ages.breaks[0], ages.breaks[-1], 41) if ages and aged else np.zeros(1)
+            )
+            top = extent(start.density, TAU, 0.0, limit, {A: some[None, :]})
+            if np.isinf(top):
+                raise InputError(
+                    "this density does not fall off with tau, so it holds infinitely many people",
+                    "Make it decay, as in exp(-tau).",
+                    start.place,
+                )
+        # Beyond the longest possible stay there is room for the width of a cell or two.
+        end = min(
+            limit * 1.5,
+            top + self.until * (1 + 1e-9),
+            max(self._stay(name, _GONE), top) * self.reach,
+        )
+        width = min(self._stay(name, 1.0), limit / 4, end / 4) / 5
+        width = max(min(width, _STEPS_A_COHORT * self.step), self.step)
+        ranges = self._ranges(ages.breaks[-1] if ages else self.until)
+        survival = stay_exposure(system, name, self.moments)
+        axis = _axis(
+            system.duration_terms(name), TAU, 0.0, end, False, ranges, width, survival, 0.5
+        )
+        roots = [start.density] if start else []
+        return _initial_edges(roots, TAU, 0.0, top, ranges, axis, np.array(self.marks["tau"]))
+
+    def plan(self) -> Plan:
+        if self.until / self.step > MAX_STEPS:
+            raise ConvergenceError(
+                f"the fastest rate needs over {MAX_STEPS:.0e} time steps of {self.step:.2g}",
+                "Simulate a shorter time, or slow the fastest flow.",
+            )
+        ages = self._age_axis() if self.system.aged else None
+        axes: dict[str | None, Axis] = {None: ages} if ages else {}
+        for name, pool in self.system.pools.items():
+            if pool.timed:
+                axes[name] = self._duration_axis(name, ages)
+        events = [self.breaks, self.outputs]
+        for axis in axes.values():
+            # When a jump in a density meets a jump in a rate, totals kink.
+            starts = np.append(self.breaks[:-1], axis.breaks[0] - axis.jumps)
+            meetings = np.add.outer(starts, axis.breaks[1:] - axis.breaks[0])
+            meetings = meetings[(meetings > 0) & (meetings < self.until)]
+            events += [meetings] if len(meetings) <= 400 else []
+        ranges = self._ranges(ages.breaks[-1] if ages else self.until)
+        panels = landmarks.panels(self.system.rates, T, self.breaks, ranges)
+        if len(panels) > len(self.breaks):
+            narrow = np.diff(panels) < 3 * self.step
+            events.append(np.linspace(panels[:-1][narrow], panels[1:][narrow], 4).ravel())
+        times = distinct(np.concatenate(events), 0.0, self.until)
+        times = subdivide(times, np.ceil(np.diff(times) / self.step - 1e-6))
+        pinned = np.zeros(len(times), dtype=bool)
+        pinned[np.searchsorted(times, self.breaks * (1 - 2e-12))] = True
+        steps = np.sort(np.diff(times))
+        usual = steps[np.searchsorted(np.cumsum(steps), self.until / 2)]
+        return Plan(times, pinned, float(usual), axes)
