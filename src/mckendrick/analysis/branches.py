@@ -22,7 +22,7 @@ from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System, while_only
 from mckendrick.numerics.arrays import Array
 
-_SPAN = 8.0  # how far, in the factor's logarithm, a branch is followed away from 1
+_SPAN = 6.0  # how far the factor's logarithm is followed above 0
 _MOST_STEPS = 600
 
 
@@ -204,10 +204,12 @@ class Branch:
         return self._correct(stepped(point.state, point.step, length), point.tangent, aim)
 
     def _adapted(self, point: _Point) -> _Point:
+        """The point on a layout that resolves it; less well, the further it is from level 0."""
+        tolerance = self.tolerance * np.exp(min(2 * abs(point.level), 20))
         for _ in range(40):
-            grid = point.state.grid
-            layout = point.state.wishes(self.tolerance).granted()
-            if layout is grid.layout:
+            grid, wishes = point.state.grid, point.state.wishes(min(tolerance, 0.03))
+            wishes.longer &= {axis for axis, mesh in grid.meshes.items() if mesh.edges[-1] < 1e6}
+            if (layout := wishes.granted()) is grid.layout:
                 break
             guess = point.state.on(layout, grid.order)
             better = self._correct(guess, point.tangent, point.tangent @ point.position, 20)
@@ -248,18 +250,13 @@ class Branch:
         return points
 
     def _finished(self, points: list[_Point]) -> bool:
+        """Whether the branch has left for good: its flows would have to be far stronger than
+        the model's, or a pool has grown beyond any population, or one has been ousted."""
         last, logs = points[-1], np.array([point.position for point in points])
-        level, levels = last.level, logs[:, -1]
-        away = level * last.tangent[-1] > 0
-        far = abs(level) > _SPAN and (np.abs(level - levels).max() > 3 or not self.fed) and away
-        grown = (logs[-1] - logs[0])[:-1].max() > 100 + 70 * self.fed
+        far = last.level > max(_SPAN, logs[:, -1].min() + 4) and last.tangent[-1] > 0
+        grown = (logs[-1] - logs[0])[:-1].max() > 90 + 80 * self.fed or last.level < -100
         ousted = (logs.max(axis=0) - logs[-1])[:-1].max() > 28
-        return bool((far and len(points) > 1 and self._nonlinear(points)) or grown or ousted)
-
-    @staticmethod
-    def _nonlinear(points: list[_Point]) -> bool:
-        """Whether the level has begun to move: until then its direction says nothing."""
-        return abs(points[-1].level - min(points, key=lambda p: abs(p.level)).level) > 4
+        return bool(far or grown or ousted)
 
     def _lost(self) -> ConvergenceError:
         return ConvergenceError(

@@ -8,7 +8,7 @@ from mckendrick.analysis.layout import first_layout
 from mckendrick.analysis.search import steady_states
 from mckendrick.analysis.stability import stability
 from mckendrick.analysis.state import State, empty_state
-from mckendrick.analysis.validity import NoSteadyState, check_fixed_rates, check_jumps, check_open
+from mckendrick.analysis.validity import NotApplicable, check_fixed_rates, check_jumps, check_open
 from mckendrick.model.system import System
 
 
@@ -33,24 +33,24 @@ def disease_free(system: System) -> State:
     for state in states:
         check_jumps(state)
     if any("state" in rate.free for rate in healthy.rates):
-        stable = [state for state in states if not stability(healthy, state, 0, 1e-6).unstable]
+        stable = [state for state in states if stability(healthy, state, 0, 1e-6).unstable == 0]
     else:
         stable = states
     if len(stable) > 1:
         sizes = ", ".join(f"{sum(state.totals.values()):.6g}" for state in stable)
-        raise NoSteadyState(
+        raise NotApplicable(
             f"the model has {len(stable)} stable disease-free steady states (of {sizes} people)",
             "R0 and disease_free need a single one; `equilibria` gives the stability of each.",
         )
     if states and not stable:
-        raise NoSteadyState(
+        raise NotApplicable(
             "the population has no stable steady state without infection: it oscillates or "
             "moves away from each one",
             "`equilibria` lists the unstable ones, and `simulate` follows the population.",
         )
     if not stable:
         fate = "grows for ever" if found.unbounded else "dies out"
-        raise NoSteadyState(
+        raise NotApplicable(
             f"the population has no steady state without infection: it {fate}",
             "R0 and disease_free need one. Make births a constant number, or let births or deaths "
             "depend on density; `simulate` follows the population as it is.",
@@ -58,7 +58,7 @@ def disease_free(system: System) -> State:
     state = stable[0]
     for link in system.links:
         if link.target in system.infected and system.is_active(link, state.totals):
-            raise NoSteadyState(
+            raise NotApplicable(
                 f"{link.label} brings infection even when nobody is infected, "
                 "so there is no disease-free steady state",
                 "Set that flow to 0 to obtain R0, or mark its source as infected.",
@@ -73,7 +73,7 @@ def invaded_state(system: System) -> State:
         return disease_free(system)
     for link in system.links:
         if system.is_active(link, ()):
-            raise NoSteadyState(
+            raise NotApplicable(
                 f"{link.label} does not depend on parents and no compartment is infected, "
                 "so there is no R0",
                 "Mark the infected compartments with infected = true, or make births depend "

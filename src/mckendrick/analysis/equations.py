@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from mckendrick.analysis.layout import AGE
 from mckendrick.model import graph, sums
-from mckendrick.model.graph import ATOMS, ZERO, Node, add_all, apply, const, var, walk
+from mckendrick.model.algebra import substitute
+from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, add_all, apply, const, var, walk
 from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.bordered import Kind
 
@@ -126,7 +127,9 @@ class Equations:
             self._add(dial.level, Kind.CONSTRAINT, None, side)
         roots = [part for side in self.sides.values() for part in (side.along, side.start)]
         roots += [*self.hazards.values(), *self.totals.values()]
-        atoms = [node for node in walk(roots) if node.op in ATOMS and node not in self.kinds]
+        # A field at the other person's age is read from the same field of a.
+        atoms = [substitute(x, {B: A}) for x in walk(roots) if x.op in ATOMS]
+        atoms = [node for node in dict.fromkeys(atoms) if node not in self.kinds]
         self.moments = [node for node in atoms if self.is_moment(node)]
         self.globals = [node for node in atoms if not self.is_moment(node)]
         for node in self.moments:

@@ -25,10 +25,10 @@ from mckendrick.numerics.zeros import Line, Zero
 
 Linearise = Callable[[Layout, int], Linearisation]
 
-# Counting unstable roots may take any effort. Listing more of the stable ones has a budget.
 _MOST_AT_ONCE = 24  # zeros hunted between two lines
-_EXTRA_PANELS = 100
-_SAMPLES = 300
+# Budgets for one line: its samples, and the cost of each (see Factor._cost).
+_SAMPLES, _COST = 300, 1500
+_AXIS_SAMPLES, _AXIS_COST = 6000, 12 * _COST
 
 
 def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:
@@ -59,7 +59,7 @@ class Factor:
         self, linearise: Linearise, layout: Layout, keys: Collection[Any], scale: float
     ) -> None:
         self.linearise, self.layout, self.keys = linearise, layout, keys
-        self.first_size = self._panels()
+        self.first_layout = layout
         self.found: list[Zero] = []
         self.complete_to = np.inf
         self.state, self.loop = linearise(layout, COARSE).state, self.system(COARSE)
@@ -75,14 +75,22 @@ class Factor:
             tau = self.state.lines(name).tau
             delays.append(tau[self.state.survival(name) > 0.05].max(initial=tau.min()))
         self.scale = max(1 / max(delays, default=1 / scale), scale / 3)
+        self.axis = 1e-7 * self.scale  # a zero on the imaginary axis is not unstable
 
-    def _panels(self) -> int:
-        return sum(len(edges) for edges in self.layout.edges.values())
+    def _cost(self, layout: Layout) -> float:
+        """The work in one value of the factor, where a panel of a small model counts 10."""
+        panels = {axis: len(edges) - 1 for axis, edges in layout.edges.items()}
+        width = len(self.loop.kinds)
+        if AGE in panels and 2 * width > self.state.grid.size(AGE):  # a kernel of full rank
+            width = COARSE * panels[AGE]
+        cost = sum(panels[axis] for axis in self.local) * (10 + width * (0.6 + width / 400))
+        for row, _, _ in self.loop.memories:
+            reach = min(1, layout.edges[row.value][-1] / np.ptp(layout.edges[AGE]))
+            cost += panels[AGE] * (panels[row.value] + panels[AGE] * reach)
+        return cost
 
-    def _overspent(self, budgets: int) -> bool:
-        # Life lines cost the square of the panels, so they get fewer once a zero is known.
-        extra = _EXTRA_PANELS // (4 if self.loop.memories and self.found else 1)
-        return self._panels() > self.first_size + budgets * extra
+    def _overspent(self, budget: float) -> bool:
+        return self._cost(self.layout) > max(budget, 1.5 * self._cost(self.first_layout))
 
     def system(self, order: int) -> Bordered:
         return self.linearise(self.layout, order).system.restricted(self.keys)
@@ -99,14 +107,26 @@ class Factor:
         return lambda z: log_f(z) - np.log(z[:, None] - poles).sum(axis=1)
 
     def line(self, real: float, *, thrifty: bool = False) -> Line | None:
+        """The count of zeros to the right of a line; None if that is beyond the budget."""
+        before = self.layout
+        try:
+            line = self._scan(real, thrifty)
+        except ConvergenceError:
+            line = None
+        self.layout = self.layout if line else before
+        return line
+
+    def _scan(self, real: float, thrifty: bool) -> Line | None:
         """Scan a line on a layout where the two orders agree, so that they count alike (Rouché)."""
-        samples = _SAMPLES + 10 * len(self.found) if thrifty else 20_000
+        samples, budget = _AXIS_SAMPLES, _AXIS_COST
+        if thrifty:  # more is spent on the rightmost zero than on the rest
+            samples, budget = _SAMPLES + 10 * len(self.found), _COST * (1 if self.found else 4)
         for _ in range(12):
             before = self.layout
             self.layout = layout_for(
                 self.linearise(before, COARSE).state, self.system(COARSE), real
             )
-            if thrifty and self._overspent(1):
+            if self._overspent(budget):
                 break
             if self.layout is not before:
                 continue
@@ -209,11 +229,10 @@ class Factor:
             step *= 0.7
         return real - step
 
-    def search(self, axis: Line, wanted: int, floor: float) -> None:
+    def search(self, axis: Line | None, wanted: int, floor: float) -> None:
         """Move a line until it has the `wanted` number of zeros to its right, all located."""
         limit = self._deepest(floor)
-        line: Line | None = axis
-        real, failed, halvings = axis.real, None, 0
+        line, real, failed, halvings = axis, self.axis, None, 0
         for _ in range(40):
             if line and self._hunt(line, min(real, limit) - self.scale):
                 if sum(x.multiplicity for x in self.found) >= wanted or real <= limit:
@@ -224,17 +243,12 @@ class Factor:
                 real = max(limit, self._next_left(real))
             elif np.isinf(self.complete_to):
                 real = max(3 * failed, self.scale)
-            elif halvings >= (4 if self.found else 9):
+            elif halvings >= (3 if self.found else 9):
                 return
             else:
                 halvings += 1
                 real = (self.complete_to + failed) / 2
-            before = self.layout
-            try:
-                line = self.line(real, thrifty=real < 0)
-            except ConvergenceError:
-                line = None
-            self.layout = self.layout if line else before
+            line = self.line(real, thrifty=True)
 
     def refined(self, wanted: list[Zero], rtol: float, scale: float) -> list[tuple[Zero, float]]:
         """Each zero at the fine order with its error, which may stay above the tolerance."""
@@ -250,7 +264,7 @@ class Factor:
                     best[i] = min(best[i], (other, error), key=lambda pair: pair[1])
             open_ = [i for i in open_ if best[i][1] > rtol * max(abs(best[i][0].z), scale)]
             before = self.layout
-            while open_ and self.layout is before and tolerance > 1e-10:
+            while open_ and self.layout is before and tolerance > 1e-14:
                 linear, wishes = self.linearise(before, COARSE), Wishes(before, tolerance)
                 for z in (best[i][0].z for i in open_):
                     linear.wish_for_mode(wishes, self.system(COARSE).null_vector(z), z)
@@ -259,7 +273,7 @@ class Factor:
                 except ConvergenceError:
                     return best
                 tolerance /= 30 if self.layout is before else 5
-            if self.layout is before or self._overspent(2):
+            if self.layout is before or self._overspent(_AXIS_COST if 0 in open_ else 2 * _COST):
                 return best
 
     def _near(self, order: int, starts: list[Zero]) -> list[Zero | None]:

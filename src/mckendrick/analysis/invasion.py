@@ -18,7 +18,8 @@ from mckendrick.analysis.equations import Dial, Equations
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.spectrum import essential_bound
 from mckendrick.analysis.state import State
-from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.analysis.validity import NotApplicable
+from mckendrick.errors import ConvergenceError
 from mckendrick.model.graph import ZERO, walk
 from mckendrick.model.system import System, pools_read, while_only
 from mckendrick.numerics.arrays import Array
@@ -180,8 +181,9 @@ class Invasion:
 
         level = self.settled(solve)[0]
         if level == -np.inf:
-            raise InputError(
-                f"R0 is infinite, because a stay in {', '.join(self.targets)} need never end",
+            idle = [node.value for node, rate in self.exits.items() if not rate]
+            raise NotApplicable(
+                f"a stay in {', '.join(idle or self.targets)} need never end, so R0 is infinite",
                 "Add a flow out of it, such as recovery or death.",
             )
         return level if level < 69 else np.inf

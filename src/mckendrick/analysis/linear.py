@@ -116,8 +116,6 @@ class Linearisation:
         self.system.variables[atom] = Variable(Kind.ALGEBRAIC, len(matrix), None, size)
         self._couple(atom, integrand, axis, matrix)
         for inner, change in through_core:
-            if inner not in self.system.variables:
-                self._global(inner)
             self._add(atom, inner, np.ones(mesh.size), change)
 
     def _as_field(self, atom: Node) -> Any:
@@ -184,6 +182,9 @@ class Linearisation:
         for node, axis in state.equations.axes.items():
             if axis and node in vector:
                 wishes.add(axis, meshes[axis], vector[node], must_end=False)
+                if state.equations.kinds[node] is Kind.TRANSPORT:
+                    loss = state.field(state.equations.hazards[node.value], axis) * vector[node]
+                    wishes.add(axis, meshes[axis], loss, must_end=False)
         for atom in state.equations.globals:
             if atom in vector:
                 axis, integrand = state.equations.integrand(atom)

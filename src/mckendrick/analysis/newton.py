@@ -37,7 +37,8 @@ def stepped(state: State, step: Step, length: float) -> State:
     values = {}
     for node, old in state.values.items():
         change = length * step[node]
-        growth = _growth(state, node, change)
+        pool = state.equations.pools.get(node.value, node)  # a moment scales with its pool
+        growth = _growth(state, pool, length * step[pool])
         growth = growth if abs(growth) <= 5 else 0.0
         values[node] = np.exp(growth) * (old + change - growth * old)
     return replace(state, values=values)

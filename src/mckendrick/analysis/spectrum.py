@@ -75,6 +75,10 @@ def local_growth(state: State, system: Bordered) -> dict[str, Array]:
             ages, exposure = age_exposure(state.equations.system)
             decay = np.interp(mesh.nodes, ages[1:], np.diff(exposure) / np.diff(ages))
             found[axis] = np.maximum(found.get(axis, -np.inf), -decay)
+        if axis in found:  # beyond the last point that anything reads, nothing matters
+            reads = [x for (r, c), x in system.blocks.items() if c in own and r in system.slots]
+            last = max((np.flatnonzero(x.any(axis=0))[-1] for x in reads), default=0)
+            found[axis][(last // mesh.order + 1) * mesh.order :] = -1e30
     return found
 
 

@@ -29,9 +29,10 @@ from mckendrick.numerics.zeros import Zero
 
 @dataclass(frozen=True)
 class Stability:
-    """`roots` are the rightmost, with none left out to the right of `complete_to`."""
+    """`roots` are the rightmost, with none left out to the right of `complete_to`.
+    `unstable` is None if some roots are known to be unstable, but too many to count."""
 
-    unstable: int
+    unstable: int | None
     roots: tuple[complex, ...]
     errors: tuple[float, ...]
     complete_to: float
@@ -134,32 +135,34 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
         else:
             factors.append(Factor(linearised.at, layout, keys, scale))
     unstable = sum(zero.count for zero, error in roots if zero.z.real > error)
-    complete_to = essential * (1 - 1e-9)
+    complete_to, counted = essential * (1 - 1e-9), True
 
     def last_needed() -> float:
         reals = [zero.z.real for zero, _ in roots for _ in range(zero.multiplicity)]
         return max([complete_to, *sorted(reals, reverse=True)[wanted - 1 : wanted]])
 
     for factor in factors:
-        axis = factor.line(1e-7 * factor.scale)
-        if axis is None or axis.count < 0:
-            raise ConvergenceError(
-                "the characteristic function could not be followed along the imaginary axis",
-                "Look for a rate that acts at a single age or in a very narrow peak, and widen it.",
-            )
-        unstable += axis.count
-        if not wanted:
+        axis = factor.line(factor.axis)
+        counted &= axis is not None and axis.count >= 0
+        unstable += axis.count if axis else 0
+        if not wanted and counted:
             continue
-        factor.search(axis, wanted, max(last_needed() - 1e-3 * factor.scale, 0.99 * essential))
+        factor.search(axis, wanted or 1, max(last_needed() - 1e-3 * factor.scale, 0.99 * essential))
         complete_to = max(complete_to, factor.complete_to)
-        listed = [zero for zero in factor.found if zero.z.real > complete_to][:wanted]
+        listed = [zero for zero in factor.found if zero.z.real > complete_to][: wanted or 1]
         for old, (new, error) in zip(listed, factor.refined(listed, rtol, scale), strict=True):
             if np.isfinite(error):  # a root next to the axis is judged by its best value
-                unstable += old.count * (int(new.z.real > error) - int(old.z.real > axis.real))
+                unstable += old.count * (int(new.z.real > error) - int(old.z.real > factor.axis))
             roots.append((new, error))
+    if not counted and not any(zero.z.real > error for zero, error in roots):
+        raise ConvergenceError(
+            "the characteristic function could not be followed along the imaginary axis",
+            "Look for a rate that acts at a single age or in a very narrow peak, and widen it.",
+        )
     roots = [pair for pair in roots for _ in range(pair[0].multiplicity)]
     roots.sort(key=lambda pair: -pair[0].z.real)
-    result = Stability(int(unstable), (), (), complete_to, linear.smooth and not linearised.kinked)
+    smooth = linear.smooth and not linearised.kinked
+    result = Stability(int(unstable) if counted else None, (), (), complete_to, smooth)
     for zero, error in roots:
         size = max(abs(zero.z), scale)
         if len(result.roots) == wanted or zero.z.real <= complete_to or error > rtol * size:

@@ -203,6 +203,9 @@ class State:
         for node, axis in equations.axes.items():
             if axis:
                 wishes.add(axis, meshes[axis], self.values[node])
+            if axis and equations.kinds[node] is Kind.TRANSPORT:
+                loss = self.field(equations.hazards[node.value] * node, axis)
+                wishes.add(axis, meshes[axis], loss, must_end=False)
         for atom in equations.globals:
             axis, integrand = equations.integrand(atom)
             wishes.add(axis, meshes[axis], self.field(integrand, axis), must_end=False)
@@ -218,6 +221,9 @@ class State:
         values = self.on_lines(name, moment.args[0]) * self.survival(name)
         cuts, beyond = self.lines(name).cuts_for(values, z, wishes.tolerance)
         wishes.cuts[name] |= cuts
+        # Survival can look smooth where its hazard, such as tau**-0.5, is not.
+        leaving = self.on_lines(name, self.equations.hazards[name]) * self.survival(name)
+        wishes.cuts[name] |= self.lines(name).cuts_for(leaving, 0.0, wishes.tolerance)[0]
         if self.grid.meshes[name].edges[-1] < np.ptp(self.grid.meshes[AGE].edges):
             wishes.check_end(name, beyond, 1.0)
 

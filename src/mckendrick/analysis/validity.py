@@ -13,8 +13,8 @@ from mckendrick.model.signs import bad_value
 from mckendrick.model.system import System, pools_read
 
 
-class NoSteadyState(InputError):
-    """The model has no single state for an invasion to start from."""
+class NotApplicable(InputError):
+    """The model is valid, but the question has no answer for it."""
 
 
 def check_rtol(rtol: float, least: float) -> None:
@@ -29,7 +29,7 @@ def check_rtol(rtol: float, least: float) -> None:
 def check_autonomous(system: System) -> None:
     for link in system.links:
         if "t" in link.rate.free:
-            raise NoSteadyState(
+            raise NotApplicable(
                 f"{link.label} depends on t, so the model has no steady state",
                 "Simulate it, or set the parameter that brings in t to 0.",
                 link.place,
@@ -48,7 +48,7 @@ def check_open(system: System) -> None:
             if link.source and link.rate is not graph.ZERO and link.target in (None, *free)
         }
     if trapped := [name for name in system.pools if name not in free]:
-        raise NoSteadyState(
+        raise NotApplicable(
             f"nobody in {', '.join(trapped)} ever leaves the model, "
             "so it has no isolated steady state",
             "Give the model births and deaths. To count deaths or cases, name the flow "

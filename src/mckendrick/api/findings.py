@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mckendrick.analysis.validity import NoSteadyState
+from mckendrick.analysis.validity import NotApplicable
 from mckendrick.api.reproduction import Reproduction, r0
 from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
 from mckendrick.model.model import Model
@@ -104,11 +104,11 @@ def analyze(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Analysis:
     result, found, refusals = None, None, []
     try:
         result = r0(model, rtol=rtol)
-    except NoSteadyState as refusal:
+    except NotApplicable as refusal:
         refusals.append(f"R0 is not defined: {refusal.problem}. {refusal.remedy}")
     try:
         found = equilibria(model, rtol=rtol, roots=roots)
-    except NoSteadyState as refusal:
+    except NotApplicable as refusal:
         if result is None:
             raise
         refusals.append(f"Equilibria are not listed: {refusal.problem}. {refusal.remedy}")

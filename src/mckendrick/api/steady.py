@@ -32,7 +32,7 @@ class Equilibrium:
     totals          people by compartment
     values, flows   the definitions that are plain numbers, and the named flows
     stable          whether no root has a positive real part
-    unstable_roots  how many have, a pair counting as two
+    unstable_roots  how many have, a pair counting as two; None if too many to count
     roots           the rightmost characteristic roots, one of each conjugate pair
     roots_right_of  no root to the right of this real part is left out of `roots`
     errors          absolute error estimates of totals, values, flows and roots
@@ -44,7 +44,7 @@ class Equilibrium:
     values: Mapping[str, float]
     flows: Mapping[str, float]
     stable: bool
-    unstable_roots: int
+    unstable_roots: int | None
     roots: tuple[complex, ...]
     roots_right_of: float
     errors: Mapping[str, Any]
@@ -135,6 +135,8 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
         notes.append(
             "A root lies on the imaginary axis to within its error, so the linearised model does not decide stability."
         )
+    if spectrum.unstable is None:
+        notes.append("The unstable roots are too many to count.")
     if not spectrum.smooth:
         notes.append(
             "Some rates have no derivative at this state; the roots describe its most likely perturbation only."
@@ -144,7 +146,7 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
         totals=numbers["totals"],
         values=numbers["values"],
         flows=numbers["flows"],
-        stable=not spectrum.unstable,
+        stable=spectrum.unstable == 0,
         unstable_roots=spectrum.unstable,
         roots=spectrum.roots,
         roots_right_of=float(spectrum.complete_to),

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mckendrick.model.algebra import derivative, substitute
-from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, const, is_atom, sample, var, walk
+from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, atoms_of, const, is_atom, sample, var, walk
 from mckendrick.numerics import features
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 
@@ -134,6 +134,19 @@ def _slices(roots: Iterable[Node], variable: Node, ranges: Ranges) -> Iterator[N
                     low, high = ranges[name]
                     fixed[var(name)] = const(low + share * (high - low))
                 yield substitute(node, fixed)
+
+
+def power_at_start(node: Node, variable: Node, low: float, ranges: Ranges) -> float | None:
+    """The power p < 1 if the node starts like a constant plus (variable - low)**p."""
+    fixed = dict.fromkeys(atoms_of(node), const(0.37))
+    for name in node.free & (ranges.keys() - {variable.value}):
+        fixed[var(name)] = const(ranges[name][0] + 0.37 * np.ptp(ranges[name]))
+    with np.errstate(all="ignore"):
+        values = _along(substitute(node, fixed), variable, low + np.array([1e-8, 1e-7, 1e-6]))
+        changes = np.diff(values)
+        power = np.log10(changes[1] / changes[0])
+    visible = abs(changes[0]) > 1e-11 * abs(values[0])
+    return round(float(power), 3) if visible and -1 < power < 0.98 else None
 
 
 def peaks(node: Node, variable: Node, low: float, high: float) -> Array:

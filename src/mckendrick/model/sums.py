@@ -1,14 +1,16 @@
 """`total` and `contact` in terms of the atoms, with every factor taken out that can be."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from mckendrick.errors import InputError
 from mckendrick.model import graph
 from mckendrick.model.algebra import separate, substitute
-from mckendrick.model.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, sample
+from mckendrick.model.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, const, sample
 from mckendrick.model.system import Link, Pool, System
+from mckendrick.numerics.arrays import Array
 
-MAX_RANK = 60
 
 
 def over_durations(pool: Pool, weight: Node) -> Node:
@@ -60,7 +62,7 @@ def contact(pool: Pool, weight: Node, ages: tuple[float, float]) -> Node:
     terms = []
     for term in separate(weight, _side, "both"):
         both = term.get("both", ONE)
-        for core, by_duration in _skeleton(both, ages) if "tau" in both.free else [(both, ONE)]:
+        for core, by_duration in _untied(both, ages) if "tau" in both.free else [(both, ONE)]:
             member = substitute(term.get("member", ONE) * by_duration, {B: A})
             if "b" in core.free:
                 summed = graph.kernel(core, over_durations(pool, member))
@@ -70,52 +72,34 @@ def contact(pool: Pool, weight: Node, ages: tuple[float, float]) -> Node:
     return add_all(terms)
 
 
-def _skeleton(core: Node, ages: tuple[float, float]) -> list[tuple[Node, Node]]:
-    """`core` as a sum of f(a, b) * g(tau) to round-off, by cross approximation."""
-    refusal = InputError(
+def _untied(core: Node, ages: tuple[float, float]) -> list[tuple[Node, Node]]:
+    """`core` as a sum of f(a, b) * g(tau) to near round-off, by Chebyshev interpolation in tau."""
+    low, high = ages
+    span = high - low if "b" in core.free else np.inf
+    grid = low + (np.linspace(0, high - low, 31) if high < np.inf else np.geomspace(0.1, 200, 31))
+    pairs = {A: grid[:, None, None], B: grid[None, :, None]}
+    for degree in () if core.free & {"state", "t"} else (3, 8, 12, 16, 20, 26, 32, 40, 48):
+        for scale in (span,) if span < np.inf else (1.0, 10.0, 100.0):
+            share = TAU / span if span < np.inf else TAU / (TAU + scale)
+            knots, tests = ((1 + np.cos(np.pi * (np.arange(n) + 0.5) / n)) / 2 for n in (degree, 199))
+            at, between = (x * scale / (1 if span < np.inf else 1 - x) for x in (knots, tests))
+            terms = [
+                (substitute(core, {TAU: const(tau)}), basis)
+                for tau, basis in zip(at, _lagrange(share, knots), strict=True)
+            ]
+            points = {**pairs, TAU: between}
+            truth, found = sample(core, points), sample(add_all(f * g for f, g in terms), points)
+            if np.abs(found - truth).max() <= 1e-11 * np.abs(truth).max():
+                return terms
+    raise InputError(
         "this contact kernel ties the exposed person's age to the member's tau too closely",
         "Write it as a sum of terms, each a function of a and b times a function of b and tau.",
     )
-    if core.free & {"state", "t"}:
-        raise refusal
-    low, high = ages
-    random = np.random.default_rng(0)
-
-    def spread(count: int, span: float) -> np.ndarray:
-        near = min(span, 1e5) * 10 ** random.uniform(-6, 0, count)
-        return (
-            near
-            if np.isinf(span)
-            else np.where(random.random(count) < 0.2, near, span * random.random(count))
-        )
-
-    a, b = low + spread(3000, high - low), low + spread(3000, high - low)
-    tau = spread(400, high - low if "b" in core.free else np.inf)
-    rest = sample(core, {A: a[:, None], B: b[:, None], TAU: tau}).copy()
-    size = np.abs(rest).max()
-    terms: list[tuple[Node, Node]] = []
-    columns: list[np.ndarray] = []
-    rows: list[np.ndarray] = []
-    while np.isfinite(size) and len(terms) <= MAX_RANK:
-        i, j = np.unravel_index(np.abs(rest).argmax(), rest.shape)
-        if abs(rest[i, j]) <= 1e-13 * size:
-            return terms
-        if len(terms) and _has_oblique_jump(core):
-            break
-        f = substitute(core, {TAU: graph.const(tau[j])})
-        g = substitute(core, {A: graph.const(a[i]), B: graph.const(b[i])})
-        for (earlier_f, earlier_g), column, row in zip(terms, columns, rows, strict=True):
-            f, g = f - earlier_f * row[j], g - earlier_g * column[i]
-        terms.append((f, g / rest[i, j]))
-        columns.append(rest[:, j].copy())
-        rows.append(rest[i] / rest[i, j])
-        rest -= np.outer(columns[-1], rows[-1])
-    raise refusal
 
 
-def _has_oblique_jump(core: Node) -> bool:
-    """Whether a jump or kink moves with both tau and an age: no short sum can follow it."""
-    return any(
-        node.op in ("lt", "le", "abs", "min", "max", "table") and node.free > {"tau"}
-        for node in graph.walk([core])
-    )
+def _lagrange(x: Node, knots: Array) -> list[Node]:
+    factors = [x - knot for knot in knots]
+    before = list(accumulate(factors, Node.__mul__, initial=ONE))
+    after = list(accumulate(factors[::-1], Node.__mul__, initial=ONE))[::-1]
+    scales = np.prod(knots[:, None] - knots + np.eye(len(knots)), axis=1)
+    return [before[i] * after[i + 1] / scale for i, scale in enumerate(scales)]

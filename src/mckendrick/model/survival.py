@@ -81,6 +81,13 @@ def horizon(x: Array, exposure: Array, level: float, end: float) -> float:
     return float(x[-1] if np.isinf(end) else end)
 
 
+def death_at_end(system: System, near: Array) -> list[float]:
+    """For each aged pool, the c in a hazard c / (max - a), from an age `near` the end."""
+    points = {A: near, TAU: (near - system.ages[0]) / 2}
+    hazards = (system.hazard(name) for name, pool in system.pools.items() if pool.aged)
+    return [round(float((_alone(x, points, (0.0,)) * (system.ages[1] - near))[0]), 3) for x in hazards]
+
+
 def typical_rate(system: System) -> float:
     """The model's own slow rate, against which rates and roots near zero are judged."""
     spans = []

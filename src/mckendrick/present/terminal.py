@@ -29,14 +29,13 @@ def figure(value: float, error: float | None = 0.0) -> str:
     digits = min(7, math.ceil(math.log10(abs(value) / error)) + 1) if error and value else 7
     if digits < 1:
         return "0"
-    rounded = float(f"{value:.{digits}g}")
-    return (
-        f"{rounded:.0f}" if 10 ** min(digits, 6) <= abs(rounded) < 1e12 else f"{rounded:.{digits}g}"
-    )
+    if 1e6 <= abs(value) < 1e12 and digits == 7 and (error or 0) < 1:
+        return f"{value:.0f}"
+    return f"{value:.{digits}g}"
 
 
 def _error(error: float | None) -> str:
-    return f"+/- {error:.0e}" if error and math.isfinite(error) else ""
+    return f"error {error:.0e}" if error and math.isfinite(error) else ""
 
 
 def _root(z: complex, error: float) -> str:
@@ -103,7 +102,7 @@ class Terminal:
     def _threshold(self, result: Reproduction, unit: str) -> None:
         errors = result.errors
         self.say(
-            f"R0 = {figure(result.value, errors['r0'])}  {_error(errors['r0'])}".strip(), "bold"
+            f"R0 = {figure(result.value, errors['r0'])}  ({_error(errors['r0']) or 'exactly'})", "bold"
         )
         rows = [["growth rate", "does not exist", "", ""]]
         if result.growth_rate is not None:
@@ -146,7 +145,7 @@ class Terminal:
                 rows.append([name, figure(value, error), _error(error), what])
         self.table(rows, "lrll")
         count = state.unstable_roots
-        unstable = f"{count or 'none'} unstable"
+        unstable = f"{'many' if count is None else count or 'none'} unstable"
         if state.roots:
             self.say(
                 f"Rightmost roots ({unstable}; error up to {max(state.errors['roots']):.0e}):",

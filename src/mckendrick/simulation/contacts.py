@@ -52,5 +52,6 @@ def kernel_constants(core: Node, axis: Axis, parts: int) -> Array:
     matrix = (rule.to_modes @ matrix.reshape(mesh.panels, mesh.order, -1)).reshape(mesh.size, -1)
     plain = mesh.order == 1 or oblique_switches(core)
     basis = np.eye(mesh.size) if plain else column_basis(matrix, 1e-12)
-    head = [mesh.panels - 1, *mesh.edges[1:-1], *mesh.edges[[0, -1]], mesh.order, basis.shape[1]]
-    return np.concatenate([head, (matrix if plain else basis.T @ matrix).ravel(), basis.ravel()])
+    rank = basis.shape[1]
+    matrices = [(matrix if plain else basis.T @ matrix).ravel(), basis.ravel()]
+    return np.concatenate([[mesh.order, rank, mesh.panels], mesh.edges, *matrices, np.zeros(mesh.size + rank)])

@@ -22,6 +22,8 @@ from mckendrick.simulation.scheme import Scheme, is_tracked
 MAX_WORK = 1e12
 MAX_BYTES = 3e9
 
+_FIRST_ERROR = 4e-3  # aimed at in the coarsest run, so that extrapolation works from there
+
 # Called with the number of the pass, the work done since the last call, and the pass's whole work.
 Progress = Callable[[int, float, float], None]
 
@@ -33,28 +35,11 @@ class Solution:
     step: float
 
 
-def _powers(system: System) -> list[float]:
-    """The powers of the step in the error. A rate like tau**0.5 adds fractional ones."""
-    fractions = set()
-    near = np.array([1e-9, 1e-8, 1e-7])
-    terms = [
-        (term, TAU)
-        for name, x in system.pools.items()
-        if x.timed
-        for term in system.duration_terms(name)
-    ]
-    for term, clock in terms:
-        inside = system.ages[0] + min(0.37 * (system.ages[1] - system.ages[0]), 3.7)
-        fixed: dict[Node, Node] = {A: const(inside), T: const(0.37)}
-        fixed |= dict.fromkeys(atoms_of(term), const(0.37))
-        with np.errstate(all="ignore"):
-            changes = np.diff(sample(substitute(term, fixed), {clock: near}))
-            power = np.log10(changes[1] / changes[0])
-        if -1 < power < 1 and abs(power - round(power)) > 0.02:
-            fractions.add(round(1 + power, 3))
-    powers = {2.0, 3.0, 4.0, 5.0, 6.0}
-    powers |= {round(k * x + whole, 3) for x in fractions for k in (1, 2, 3) for whole in (0, 1)}
-    return sorted(powers)[:6]
+def _powers(plan: Plan) -> list[float]:
+    """The powers of the step in the error, lowest first."""
+    fractions = {power for axis in plan.axes.values() for power in axis.powers}
+    powers = {round(k * x + whole, 3) for x in fractions for k in (1, 2, 3) for whole in (0, 1)}
+    return sorted(powers | {2.0, 3.0, 4.0, 5.0, 6.0})[:6]
 
 
 def _is_rough(system: System) -> bool:
@@ -161,13 +146,41 @@ class _Control:
                 break
         return plan, result
 
+    def balanced(self, plan: Plan, result: Result) -> tuple[Plan, Result]:
+        """A plan in which the steps and the cohorts of each clock err about equally.
+
+        Halving all three at once would spend most of the work where it is not needed.
+        """
+        planner, scale = self.planner, result["totals"].max(axis=0) + 1e-300
+        if not plan.axes or np.isnan(scale).any():
+            return plan, result
+
+        def change() -> float:
+            return float(np.max(np.abs(self.run(planner.plan(), 1)["totals"] - result["totals"]) / scale))
+
+        clocks = [clock for clock, axes in ((A, {None}), (TAU, set(self.scheme.axes))) if axes & plan.axes.keys()]
+        by_cohorts = {}
+        for clock in clocks:
+            planner.wider[clock] = 2.0
+            by_cohorts[clock], planner.wider[clock] = change() / 3, 1.0
+        planner.finer = 2.0
+        by_steps = change() * 4 / 3
+        if not np.isfinite([by_steps, *by_cohorts.values()]).all():
+            by_steps, by_cohorts = 0.0, {}
+        planner.finer = 2.0 ** np.clip(round(np.log2(by_steps / _FIRST_ERROR + 1e-9) / 2), 0, 3)
+        aim = max(min(by_steps / planner.finer**2, _FIRST_ERROR) / 2, self.rtol)
+        for clock, error in by_cohorts.items():
+            planner.wider[clock] = 2.0 ** np.clip(np.floor(np.log2(aim / (error + 1e-30)) / 2 + 0.25), -2, 1)
+        plan = planner.plan()
+        return plan, self.run(plan, 1)
+
     def _cuts_people_off(self, result: Result) -> bool:
         sizes = result["totals"].max(axis=0)
         return bool(result["cut_off"][-1] > 0.01 * self.rtol * sizes[sizes > 0].min(initial=np.inf))
 
     def solve(self) -> Solution:
-        plan, result = self.first_run()
-        table = Extrapolation(_powers(self.system))
+        plan, result = self.balanced(*self.first_run())
+        table = Extrapolation(_powers(plan))
         fastest = 4.0 if _is_rough(self.system) else 24.0
         parts, reached, faulty = 1, np.inf, 0
         while True:

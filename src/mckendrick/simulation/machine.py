@@ -5,7 +5,8 @@ over one axis of duration cells, or a plane with a row for each duration cell. I
 by two columns of `registers`: that axis (0 for none), and whether it runs over age.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numba import njit
@@ -36,10 +37,32 @@ class Machine(NamedTuple):
     first: Array  # by axis and row: the age cell before which the row is empty
     edges: Array  # by axis
     sharp: Array  # by axis and edge: whether the density may jump there
-    scratch: Array
+    scratch: int  # where in memory three spare rows start
 
 
-compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"}, nogil=True)
+# No loop allocates, so Numba's reference counting is off (`_nrt`): it compiles and runs faster.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def entry_point(function: Function) -> Function:
+    """Compile a function that Python calls, and keep it on disk where there is a place for it."""
+    try:
+        return njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@compiled
+def fill(out: Array, n: int, value: float) -> None:
+    for i in range(n):
+        out[i] = value
 
 
 @compiled
@@ -164,59 +187,58 @@ def _sample(edges: Array, sharp: Array, out: Array, field: Array, ages: Array) -
 @compiled
 def _kernel(constants: Array, at: int, edges: Array, out: Array, people: Array) -> None:
     """A contact sum: Legendre moments of `people` on fixed panels, through two matrices, and
-    back. Stored as: number of inner edges, edges, both ends, order, rank, the matrices."""
-    inner = int(constants[at])
-    start = at + 1 + inner
-    order, rank = int(constants[start + 2]), int(constants[start + 3])
-    size = (inner + 1) * order
-    modes, middle = np.zeros(size), np.zeros(rank)
-    for gathering in (False, True):
+    back. Stored as: order, rank, number of panels, their edges, the matrices, working space."""
+    order, rank, panels = int(constants[at]), int(constants[at + 1]), int(constants[at + 2])
+    size = panels * order
+    ends, matrices = constants[at + 3 :], constants[at + 4 + panels :]
+    modes, middle = matrices[2 * rank * size :], matrices[2 * rank * size + size :]
+    fill(modes, size + rank, 0.0)
+    for gathering in range(2):
         panel = 0
         for i in range(len(out)):
-            age = (edges[i] + edges[i + 1]) / 2
-            while panel < inner and constants[at + 1 + panel] <= age:
-                panel += 1
-            left = constants[at + panel] if panel else constants[start]
-            right = constants[at + 1 + panel] if panel < inner else constants[start + 1]
-            u = (2 * age - left - right) / (right - left)
-            before, value, total = 0.0, 1.0, 0.0
-            for degree in range(order):
-                if gathering:
-                    total += modes[panel * order + degree] * value
-                else:
-                    modes[panel * order + degree] += people[i] * value
-                before, value = value, u * value + _RECURRENCE[degree] * (u * value - before)
+            low, high, total = edges[i], edges[i + 1], 0.0
+            while low < high:  # each part of the cell in its own panel, at two Gauss points
+                while panel < panels - 1 and ends[panel + 1] <= low:
+                    panel += 1
+                upto = min(high, ends[panel + 1]) if panel < panels - 1 else high
+                weight = (upto - low) / (high - edges[i]) / 2
+                for offset in (0.2113248654051871, 0.7886751345948129):
+                    age = low + offset * (upto - low)
+                    u = (2 * age - ends[panel] - ends[panel + 1]) / (ends[panel + 1] - ends[panel])
+                    before, value = 0.0, weight
+                    for degree in range(order):
+                        if gathering:
+                            total += modes[panel * order + degree] * value
+                        else:
+                            modes[panel * order + degree] += people[i] * value
+                        before, value = value, u * value + _RECURRENCE[degree] * (u * value - before)
+                low = upto
             out[i] = total
-        if not gathering:
-            matrices = constants[start + 4 :]
-            for r in range(rank):
-                _dot(middle[r:], matrices[r * size : (r + 1) * size], modes, False)
-            modes[:] = 0
-            for j in range(size):
-                row = matrices[rank * (size + j) : rank * (size + j + 1)]
-                _dot(modes[j:], row, middle, False)
+        for r in range(0 if gathering else rank):
+            _dot(middle[r:], matrices[r * size : (r + 1) * size], modes, np.bool_(False))
+        for j in range(0 if gathering else size):
+            modes[j] = 0
+            _dot(modes[j:], matrices[rank * (size + j) : rank * (size + j + 1)], middle, np.bool_(False))
 
 
 _RECURRENCE = np.arange(16) / np.arange(1, 17)
 
 
-@njit(inline="always")
-def _operand(
-    memory: Array, shape: Array, stride: int, row: int, low: int, high: int, spare: Array, aged: int
-) -> Array:
-    """One row of a register, spread over the cells if it is constant along them."""
+@compiled
+def _operand(memory: Array, shape: Array, stride: int, row: int, low: int, n: int, spare: int, aged: int) -> int:
+    """Where one row of a register starts; at `spare` if it had to be spread over the cells."""
     start = shape[OFFSET]
     if shape[AXIS] and aged:
         start += row * stride if shape[AGED] else row
-    if shape[AGED] or (shape[AXIS] and not aged) or high - low == 1:
-        start += low if shape[AGED] else 0
-        return memory[start : start + high - low]
-    spread = spare[: high - low]
-    spread[:] = memory[start]
-    return spread
+    if shape[AGED]:
+        return start + low
+    if n == 1 or (shape[AXIS] and not aged):
+        return start
+    fill(memory[spare:], n, memory[start])
+    return spare
 
 
-@compiled
+@entry_point
 def execute(machine: Machine, start: int, stop: int) -> int:
     """Run instructions; return where it stopped, which is early at a call to Python."""
     memory, code, registers, constants, stride, count, first, edges, sharp, scratch = machine
@@ -239,24 +261,21 @@ def execute(machine: Machine, start: int, stop: int) -> int:
             continue
         axis, aged = result[AXIS], result[AGED]
         if op == DOT:
-            target[: count[0] if aged else 1] = 0
+            fill(target, count[0] if aged else 1, 0.0)
             axis, aged = max(x[AXIS], y[AXIS]), max(x[AGED], y[AGED])
         high = count[0] if aged else count[axis] if axis else 1
         for row in range(count[axis] if axis and aged else 1):
             low = first[axis, row] if axis and aged else 0
-            u = _operand(memory, x, stride, row, low, high, scratch[0], aged)
-            v = _operand(memory, y, stride, row, low, high, scratch[1], aged)
+            n, length = high - low, edges.shape[1]
+            u = memory[_operand(memory, x, stride, row, low, n, scratch, aged) :][:n]
+            v = w = memory[_operand(memory, y, stride, row, low, n, scratch + length, aged) :]
+            if op == WHERE:
+                z = registers[code[at, 4]]
+                w = memory[_operand(memory, z, stride, row, low, n, scratch + 2 * length, aged) :]
             if op == DOT:
                 _dot(target[low * result[AGED] :], u, v, result[AGED] == 1)
-                continue
-            out = target[row * stride + low : row * stride + high]
-            if op == TABLE:
-                _table(constants, data, out, u, v, code[at, 4] == 1)
-            elif op == WHERE:
-                w = _operand(
-                    memory, registers[code[at, 4]], stride, row, low, high, scratch[2], aged
-                )
-                _elementwise(op, out, u, v, w)
+            elif op == TABLE:
+                _table(constants, data, target[row * stride + low :][:n], u, v, code[at, 4] == 1)
             else:
-                _elementwise(op, out, u, v, v)
+                _elementwise(op, target[row * stride + low :][:n], u, v, w)
     return stop

@@ -7,15 +7,15 @@ import numpy as np
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import landmarks
 from mckendrick.model.graph import TAU, A, Node, T, walk
-from mckendrick.model.survival import age_exposure, extent, horizon, oldest_at_start, stay_exposure
+from mckendrick.model.survival import age_exposure, death_at_end, extent, horizon, oldest_at_start, stay_exposure
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct, subdivide
 from mckendrick.numerics.features import probe_points
 
 MAX_STEPS = 2e7
 
-_AGE_CELLS = 40
-_STEPS_A_COHORT = 48  # at most, so that cohorts stay near the time scale of the dynamics
+_AGE_CELLS = 32
+_STEPS_A_COHORT = 64  # at first, so that cohorts stay near the time scale of the dynamics
 _GONE = 30.0  # the cumulative hazard after which a clock without end is cut short
 
 
@@ -30,6 +30,7 @@ class Axis:
     widths: Array
     initial: Array  # cohort edges at t = 0
     jumps: Array  # those of them at which the density may jump
+    powers: frozenset[float]  # fractional powers of the step in the error, from singular rates
 
     def cuts(self, parts: int) -> Array:
         inner = np.linspace(self.narrow[:, 0], self.narrow[:, 1], 3 * parts + 1)
@@ -75,43 +76,16 @@ def _initial_edges(
     return replace(axis, initial=graded, jumps=jumps)
 
 
-def _axis(
-    roots: list[Node],
-    clock: Node,
-    low: float,
-    end: float,
-    natural: bool,
-    ranges: landmarks.Ranges,
-    width: float,
-    survival: tuple[Array, Array],
-    onset: float,
-) -> Axis:
-    """`onset` is the cumulative hazard from which cohorts may widen, as few are left."""
-    breaks = landmarks.breakpoints(roots, clock, low, end)
-    sampled = [x.args[1].value for x in walk(roots) if x.op == "at" and x.args[1].op == "const"]
-    breaks = distinct(np.append(breaks, sampled), low, end)
-    points = np.union1d(probe_points(low, end, 400), breaks)
-    exposure = np.interp(points, *survival)
-    widths = width * np.exp(np.clip(exposure - onset, 0, 24) / 4)
-    # A cut needs a neighbour on its younger side, for the slope.
-    first = max((breaks[1] - low) / 2, width / 16)
-    widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
-    edges = landmarks.panels(roots, clock, breaks, ranges)
-    split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
-    allowed = np.minimum(np.interp(edges[:-1], points, widths), width)
-    narrow = np.diff(edges) < allowed * np.where(split, 3, 0.25)
-    stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
-    return Axis(breaks, natural, stretches, points, widths, np.array([low]), np.empty(0))
-
-
 class Planner:
-    """`reach` stretches the clocks that are cut short."""
+    """Trial runs adjust `step`, the time scale of the dynamics; `finer`, which shortens the steps
+    alone; `wider`, which scales the cohorts on each clock; and `reach`, which stretches the clocks
+    that are cut short."""
 
     def __init__(self, system: System, outputs: Array) -> None:
         self.system, self.outputs = system, outputs
         self.until = until = float(outputs[-1])
         self.roots = [*system.rates, *system.values.values()]
-        self.reach = 1.0
+        self.reach, self.finer, self.wider = 1.0, 1.0, {A: 1.0, TAU: 1.0}
         breaks = landmarks.breakpoints(self.roots, T, 0.0, until)
         self.moments = tuple(np.union1d(np.linspace(0, until, 7), subdivide(breaks, 2)[1::2][:40]))
         # A jump along a = t + c or tau = t + c follows one cohort, which starts at a known time.
@@ -128,6 +102,37 @@ class Planner:
     def _stay(self, name: str, level: float) -> float:
         return horizon(*stay_exposure(self.system, name, self.moments), level, np.inf)
 
+    def _axis(
+        self, roots: list[Node], clock: Node, end: float, ranges: landmarks.Ranges, width: float,
+        survival: tuple[Array, Array],
+    ) -> Axis:
+        low, high = self.system.ages if clock is A else (0.0, np.inf)
+        breaks = landmarks.breakpoints(roots, clock, low, end)
+        sampled = [x.args[1].value for x in walk(roots) if x.op == "at" and x.args[1].op == "const"]
+        breaks = distinct(np.append(breaks, sampled), low, end)
+        starts = (landmarks.power_at_start(root, clock, low, ranges) for root in roots)
+        powers = {1 + power for power in starts if power is not None}
+        points = np.union1d(probe_points(low, end, 400), breaks)
+        # Cohorts widen where few are left: on the age clock, only where next to none are.
+        exposure = np.interp(points, *survival) - (7.0 if clock is A else 0.5)
+        width = max(width * self.wider[clock], self.step / self.finer)
+        widths = width * np.exp(np.clip(exposure, 0, 24) / 4)
+        # A cut needs a neighbour on its younger side, for the slope.
+        first = max((breaks[1] - low) / 2, width / 16) if not powers else self.step / self.finer
+        widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
+        edges = landmarks.panels(roots, clock, breaks, ranges)
+        split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
+        allowed = np.minimum(np.interp(edges[:-1], points, widths), width)
+        narrow = np.diff(edges) < allowed * np.where(split, 3, 0.25)
+        if powers:  # extrapolation deals with a singular start, which no cuts could resolve
+            narrow &= edges[:-1] > low + 4 * width
+        if end == high:
+            near = np.array([end - 1e-9 * (end - low)])
+            powers |= {1 + x for x in death_at_end(self.system, near) if 0.01 < x < 0.98}
+        stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
+        nothing = np.empty(0)
+        return Axis(breaks, end == high, stretches, points, widths, breaks[:1], nothing, frozenset(powers))
+
     def _age_axis(self) -> Axis:
         system = self.system
         low, high = system.ages
@@ -139,7 +144,7 @@ class Planner:
         span = min(horizon(*survival, 5.0, high), end) - low
         width = max(min(span / _AGE_CELLS, _STEPS_A_COHORT * self.step), self.step, span / 1500)
         ranges = self._ranges(end)
-        axis = _axis(self.roots, A, low, end, end == high, ranges, width, survival, 7.0)
+        axis = self._axis(self.roots, A, end, ranges, width, survival)
         starts = [s.density for name, s in system.initial.items() if system.pools[name].aged]
         return _initial_edges(starts, A, low, top, ranges, axis, np.array(self.marks["a"]))
 
@@ -174,14 +179,12 @@ class Planner:
         width = max(min(width, _STEPS_A_COHORT * self.step), self.step)
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
         survival = stay_exposure(system, name, self.moments)
-        axis = _axis(
-            system.duration_terms(name), TAU, 0.0, end, False, ranges, width, survival, 0.5
-        )
+        axis = self._axis(system.duration_terms(name), TAU, end, ranges, width, survival)
         roots = [start.density] if start else []
         return _initial_edges(roots, TAU, 0.0, top, ranges, axis, np.array(self.marks["tau"]))
 
     def plan(self) -> Plan:
-        if self.until / self.step > MAX_STEPS:
+        if self.until * self.finer / self.step > MAX_STEPS:
             raise ConvergenceError(
                 f"the fastest rate needs over {MAX_STEPS:.0e} time steps of {self.step:.2g}",
                 "Simulate a shorter time, or slow the fastest flow.",
@@ -191,6 +194,9 @@ class Planner:
         for name, pool in self.system.pools.items():
             if pool.timed:
                 axes[name] = self._duration_axis(name, ages)
+        # Those who enter during half a step are put in the first cell, so they must fit in it.
+        firsts = [2 * np.diff(axis.cuts(1)[:2])[0] for axis in axes.values()]
+        step = max(min([self.step, *firsts]), self.until * self.finer / MAX_STEPS)
         events = [self.breaks, self.outputs]
         for axis in axes.values():
             # When a jump in a density meets a jump in a rate, totals kink.
@@ -201,10 +207,10 @@ class Planner:
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
         panels = landmarks.panels(self.system.rates, T, self.breaks, ranges)
         if len(panels) > len(self.breaks):
-            narrow = np.diff(panels) < 3 * self.step
+            narrow = np.diff(panels) < 3 * step
             events.append(np.linspace(panels[:-1][narrow], panels[1:][narrow], 4).ravel())
         times = distinct(np.concatenate(events), 0.0, self.until)
-        times = subdivide(times, np.ceil(np.diff(times) / self.step - 1e-6))
+        times = subdivide(times, self.finer * np.ceil(np.diff(times) / step - 1e-6))
         pinned = np.zeros(len(times), dtype=bool)
         pinned[np.searchsorted(times, self.breaks * (1 - 2e-12))] = True
         steps = np.sort(np.diff(times))

@@ -74,7 +74,7 @@ class Run:
                     )
             code[at, 5] = stored[value.data]
         self.machine = Machine(
-            memory=np.zeros(self.offsets[-1] + size.spare),
+            memory=np.zeros(self.offsets[-1] + size.spare + 3 * most),
             code=code,
             registers=np.column_stack([self.offsets[:-1], listing.shapes]).astype(np.int64),
             constants=np.concatenate(constants),
@@ -83,12 +83,13 @@ class Run:
             first=np.zeros((axes + 1, most), dtype=np.int64),
             edges=np.zeros((axes, most)),
             sharp=np.zeros((axes, most), dtype=bool),
-            scratch=np.zeros((3, most)),
+            scratch=int(self.offsets[-1]) + size.spare,
         )
         for number, value in scheme.assembler.numbers.items():
             self.view(value)[...] = number
         self.cohorts = self._cohorts(most)
-        transport.move(self.machine, self.cohorts, 0.0, 1e-300, False)
+        # A step of no length lays out the cells.
+        transport.advance(self.machine, self.cohorts, 0, np.zeros(2), np.zeros(1, bool), 0, -1)
         for name in prepared.system.initial:
             self.view(scheme.blocks[name])[...] = self._initial(prepared, name)
         self.machine.first[:] = 0
@@ -167,14 +168,11 @@ class Run:
             raise bad_value(what, values[wrong][0], where, start.place)
         return (np.maximum(values, 0) * weights).sum(axis=(1, 3))
 
-    def _execute(self, section: int) -> None:
-        listing = self.scheme.listing
-        at, stop = listing.sections[section]
-        while (at := execute(self.machine, at, stop)) < stop:
-            call = listing.calls[at]
-            with np.errstate(all="ignore"):
-                self.view(call)[...] = call.data(*map(self.view, call.args))
-            at += 1
+    def _call(self, at: int) -> int:
+        """Carry out an instruction that needs Python, and give the next."""
+        call = self.scheme.listing.calls[at]
+        self.view(call)[...] = call.data(*map(self.view, call.args))
+        return at + 1
 
     def advance(self, index: int, report: Callable[[float], None]) -> None:
         """Step on to the plan's time of this index, reporting the work done on the way."""
@@ -188,17 +186,11 @@ class Run:
             following = plan.times[np.minimum(whole + 1, len(plan.times) - 1)]
             times = plan.times[whole] + (following - plan.times[whole]) * (part / self.parts)
             pins = plan.pinned[whole] & (part == 0)
-            if listing.calls:
-                for i, step in enumerate(np.diff(times)):
-                    transport.begin_step(
-                        machine, cohorts, int(numbers[i]), times[i], step, bool(pins[i])
-                    )
-                    self._execute(0)
-                    transport.move(machine, cohorts, times[i + 1], step / 2, True)
-            else:
-                transport.advance(
-                    machine, cohorts, self.steps_done, times, pins, listing.sections[0][1]
-                )
+            done, at, stop = 0, -1, listing.sections[0][1]
+            while done < len(times) - 1:
+                resume, number = self._call(at) if at >= 0 else -1, self.steps_done + done
+                more, at = transport.advance(machine, cohorts, number, times[done:], pins[done:], stop, resume)
+                done += more
             self.steps_done = int(numbers[-1])
             report(float(self.size.step_work) * (len(numbers) - 1))
 
@@ -207,7 +199,9 @@ class Run:
         memory = self.machine.memory
         memory[transport.TIME] += 4e-12 * max(memory[transport.TIME], self.plan.step)
         memory[transport.STEP] = self.plan.step / self.parts
-        self._execute(1)
+        at, stop = self.scheme.listing.sections[1]
+        while (at := execute(self.machine, at, stop)) < stop:
+            at = self._call(at)
 
     def number(self, value: Value) -> float:
         return float(self.machine.memory[self.offsets[value.register]])

@@ -145,15 +145,15 @@ class Scheme:
         blocks[name] = self.do("add" if block.shape == people.shape else "enter", block, people)
 
     def _sweep(
-        self, read: Reading, blocks: dict[str, Value], order: list[str | None]
+        self, read: Reading, blocks: dict[str, Value], stages: list[list[Link]]
     ) -> list[list[Value]]:
-        """Half a step for each source in turn (None is the outside); give who came and left."""
+        """Half a step for each stage in turn; give those who came and those who left."""
         do, one = self.do, self.assembler.number(1.0)
         half = do("mul", self.step, self.assembler.number(0.5))
         came: list[Value] = []
         left: list[Value] = []
-        for source in order:
-            links = [link for link in self.system.links if link.source == source]
+        for links in stages:
+            source = links[0].source
             rates = [do("clean", self._rate(read, link)) for link in links]
             if source is None:
                 for link, rate in zip(links, rates, strict=True):
@@ -161,8 +161,6 @@ class Scheme:
                     people = do("mul", people, self.widths[0]) if link.kind == "inflow" else people
                     self._enter(blocks, link.target or "", people)
                     came.append(do("dot", people, one, shape=NUMBER))
-                continue
-            if not links:
                 continue
             targets = {
                 target: self._sum(
@@ -185,7 +183,14 @@ class Scheme:
         return [came, left]
 
     def _step(self) -> list[tuple[Value, Value]]:
-        order: list[str | None] = [None, *self.system.pools]
+        # A stage is the flows from one source. Restarting the duration clock is a stage apart,
+        # as those who restart remain exposed to the other flows.
+        stages = [
+            [x for x in self.system.links if (x.source, x.target == source) == (source, restart)]
+            for source in (None, *self.system.pools)
+            for restart in (False, True)
+        ]
+        order = [stage for stage in stages if stage]
         start, predicted, blocks = Reading(self, self.blocks), dict(self.blocks), dict(self.blocks)
         self._sweep(start, predicted, order)
         middle = Reading(self, predicted, start)

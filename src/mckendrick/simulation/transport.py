@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.machine import Machine, compiled, execute
+from mckendrick.simulation.machine import Machine, compiled, entry_point, execute, fill
 
 START, LIFE = range(2)
 SOURCE, TARGET, RUN = range(3)
@@ -34,7 +34,7 @@ class Cohorts(NamedTuple):
     shares: Array
 
 
-@compiled
+@entry_point
 def overlaps(old: Array, new: Array, near: float, plan: Array, shares: Array) -> int:
     """List how cells with the edges `old` fall into those with the edges `new`.
 
@@ -80,7 +80,7 @@ def _part(
     return max((high - low) * (people + tilt * (low + high - 1) / 2), 0.0)
 
 
-@compiled
+@entry_point
 def shift_cells(
     source: Array,
     target: Array,
@@ -139,12 +139,12 @@ def _cells_at(cohorts: Cohorts, axis: int, time: float, near: float) -> int:
             pinned[i],
         )
         kept += 1
-        while cuts[cut] <= x + near:
+        while cuts[cut] <= x + near + 1e-13 * x:
             n, cut = n + 1, cut + 1
             edges[n], sharp[n] = cuts[cut - 1], False
         if cuts[cut] == np.inf:
             break
-        if x > edges[n] + near:
+        if x > edges[n] + near + 1e-13 * x:
             n += 1
             edges[n], sharp[n] = x, False
         sharp[n] |= pinned[kept - 1]
@@ -153,7 +153,7 @@ def _cells_at(cohorts: Cohorts, axis: int, time: float, near: float) -> int:
 
 
 @compiled
-def move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bool) -> None:
+def _move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bool) -> None:
     """Bring every clock forward `by`, to `time`.
 
     With `filled`, the first cell already holds those who enter meanwhile, so it stretches.
@@ -184,7 +184,7 @@ def move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: boo
             size = n * apart
             for row in range(count[own] if plane and not axis else 1):
                 here, there = memory[place + row * stride :], memory[spare:]
-                there[:size] = 0
+                fill(there, size, 0.0)
                 lost += shift_cells(here, there, old, sharp, plan, cohorts.shares, depth, apart)
                 for i in range(size):
                     here[i] = there[i]
@@ -207,10 +207,10 @@ def move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: boo
 
 
 @compiled
-def begin_step(
+def _begin_step(
     machine: Machine, cohorts: Cohorts, number: int, time: float, step: float, pin: bool
 ) -> None:
-    """Open a new cohort on each axis that is due one, and move to the middle of the step."""
+    """Open a new cohort on each axis that is due one."""
     rank = 0
     while number and not (number >> rank) & 1:
         rank += 1
@@ -227,16 +227,25 @@ def begin_step(
             moving[0, START], moving[0, LIFE], pinned[0] = time, life, pin
             cohorts.edges_in_use[axis] = n + 1
     machine.memory[STEP] = step
-    move(machine, cohorts, time + step / 2, step / 2, False)
 
 
-@compiled
+@entry_point
 def advance(
-    machine: Machine, cohorts: Cohorts, number: int, times: Array, pins: Array, stop: int
-) -> None:
-    """Take the steps between `times`: half a move, the flows (code up to `stop`), half a move."""
+    machine: Machine, cohorts: Cohorts, number: int, times: Array, pins: Array, stop: int, resume: int
+) -> tuple[int, int]:
+    """Take the steps between `times`: half a move, the flows (code up to `stop`), half a move.
+
+    Gives the steps finished, and the instruction at which Python must be called or else -1.
+    The first step goes on from the instruction `resume`, unless that is -1.
+    """
     for i in range(len(times) - 1):
         step = times[i + 1] - times[i]
-        begin_step(machine, cohorts, number + i, times[i], step, pins[i])
-        execute(machine, 0, stop)
-        move(machine, cohorts, times[i + 1], step / 2, True)
+        if resume < 0:
+            _begin_step(machine, cohorts, number + i, times[i], step, pins[i])
+            _move(machine, cohorts, times[i] + step / 2, step / 2, np.bool_(False))
+        at = execute(machine, max(resume, 0), stop)
+        if at < stop:
+            return i, at
+        _move(machine, cohorts, times[i + 1], step / 2, np.bool_(True))
+        resume = -1
+    return len(times) - 1, -1
