@@ -237,6 +237,8 @@ class Branch:
                 else np.inf
             )
             strain = max(bend / 0.35, drift / 0.15) / (1 + min(abs(point.level), 6) / 3)
+            if new is None and point.level > 3 and point.tangent[-1] > 0.2 and length < 1:
+                break  # on its way out, where the grid no longer needs to keep up
             if strain > 1 and length > 1e-5:
                 length *= max(0.25, 0.7 / strain)
                 continue

@@ -28,7 +28,7 @@ Linearise = Callable[[Layout, int], Linearisation]
 _MOST_AT_ONCE = 24  # zeros hunted between two lines
 # Budgets for one line: its samples, and the cost of each (see Factor._cost).
 _SAMPLES, _COST = 300, 1500
-_AXIS_SAMPLES, _AXIS_COST = 6000, 12 * _COST
+_AXIS_SAMPLES, _AXIS_COST = 2500, 12 * _COST
 
 
 def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:

@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from mckendrick.model import landmarks
 from mckendrick.model.graph import TAU, A, Node, T, sample
-from mckendrick.numerics.arrays import Array, pieces
+from mckendrick.numerics.arrays import Array, pieces, subdivide
 from mckendrick.numerics.features import row_crossings
+from mckendrick.numerics.kernels import integral_operator
 from mckendrick.numerics.panels import Mesh
 
 # Values of an expression at arrays of ages and durations.
@@ -73,17 +75,43 @@ class Lifelines:
         """The integral over duration, for each age node."""
         return np.bincount(self.row, (values * self.weights).sum(axis=1), self.ages.size)
 
-    def paths(self, entry: Array, tau: Array, age_edges: Array) -> Iterator[tuple[Array, ...]]:
+    def edges_for(self, term: Node) -> tuple[Array, Array]:
+        """Where life lines must be cut, in age and in duration, to integrate a hazard.
+
+        That is at all the mesh's edges if the hazard reads the population or is singular, as
+        only the solution shows what those need. Otherwise far fewer will do.
+        """
+        meshes = {A: self.ages, TAU: self.stays}
+        ranges = {x.value: (mesh.edges[0], mesh.edges[-1]) for x, mesh in meshes.items()}
+        found = []
+        for clock, mesh in meshes.items():
+            edges = mesh.edges
+            if "state" not in term.free:
+                own = landmarks.breakpoints([term], clock, edges[0], edges[-1])
+                own = landmarks.panels([term], clock, own, ranges)
+                at_ends = {
+                    x: own if x is clock else m.nodes[m.size // 2] for x, m in meshes.items()
+                }
+                smooth = np.isfinite(sample(term, at_ends)).all() and np.diff(
+                    own
+                ).min() > 1e-4 * np.ptp(own)
+                edges = subdivide(own, 2 - (len(own) > 2)) if smooth else edges
+            found.append(edges[1:-1])
+        return found[0], found[1]
+
+    def paths(
+        self, entry: Array, tau: Array, age_edges: Array, stay_edges: Array
+    ) -> Iterator[tuple[Array, ...]]:
         """Quadrature along life lines, in batches: each piece's line, ages, durations, weights."""
         entry, tau = entry.ravel(), tau.ravel()
         for start in range(0, len(tau), _CHUNK):
             c, end = entry[start : start + _CHUNK], tau[start : start + _CHUNK]
-            cuts = [np.tile(self.stays.edges[1:-1], (len(c), 1)), age_edges - c[:, None]]
+            cuts = [np.tile(stay_edges, (len(c), 1)), age_edges - c[:, None]]
             point, left, right = pieces(np.hstack(cuts + self._crossings(c, 1.0, end, 5)), 0.0, end)
             s, weights = self.rule.on(left, right)
             yield start + point, c[point, None] + s, s, weights
 
-    def exposure(self, term: Node, age_edges: Array) -> Array:
+    def exposure(self, term: Node) -> Array:
         """A hazard that does not read the population, integrated along each point's life line."""
         read = read_fixed(term)
         if "tau" not in term.free:
@@ -92,16 +120,18 @@ class Lifelines:
         if "a" not in term.free:
             return self.stays.integral(read(np.zeros(1), self.stays.nodes), self.tau)
         total = np.zeros(self.tau.size)
-        for point, a, s, weights in self.paths(self.entry, self.tau, age_edges):
+        for point, a, s, weights in self.paths(self.entry, self.tau, *self.edges_for(term)):
             total += np.bincount(point, (read(a, s) * weights).sum(axis=1), total.size)
         return total.reshape(self.tau.shape)
 
-    def exposure_matrix(self, read: Reader) -> Any:
-        """The sparse matrix that takes a field f of age to the exposure to the hazard f * read."""
+    def exposure_matrix(self, term: Node, read: Reader) -> Any:
+        """The sparse matrix that takes a field f of age to the exposure to the hazard f * term."""
         from scipy.sparse import csr_array, vstack
 
         p, parts = self.rule.order, []
-        for point, a, s, weights in self.paths(self.entry, self.tau, self.ages.edges):
+        for point, a, s, weights in self.paths(
+            self.entry, self.tau, self.ages.edges, self.edges_for(term)[1]
+        ):
             panel = self.ages.panel_of(a.mean(axis=1))
             local = self.ages.local(a, panel[:, None])
             data = self.rule.weighted_basis(local, read(a, s) * weights)
@@ -118,33 +148,25 @@ class Lifelines:
         gather = csr_array(((people * self.weights).ravel(), at), (self.ages.size, self.tau.size))
         return (gather @ matrix).toarray()
 
-    def exposed_earlier(self, people: Array, read: Reader, uses_duration: bool) -> Array:
-        """At each point, with u its duration: the sum over the `people` of that age who had
-        entered u ago, of `read` as it was for them then."""
+    def exposed_earlier(self, people: Array, term: Node, read: Reader) -> Array:
+        """At each point, with u its duration: the sum, over the `people` of that age who were
+        already in the pool u ago, of the hazard `term` as it was for them then.
+
+        `people` may have further axes at the end."""
         first = np.searchsorted(self.row, np.arange(self.ages.size + 1))
-        if not uses_duration:
-            mass = (people * self.weights).sum(axis=1)
-            later = np.concatenate([np.cumsum(x[::-1])[::-1] for x in np.split(mass, first[1:-1])])
-            within = (people @ self.rule.primitive(self.rule.nodes).T) * (self.right - self.left)[
-                :, None
-            ]
-            return (later[:, None] - within) * read(self.entry, self.tau)
-        found = np.zeros(self.tau.shape)
-        for start, end in zip(first, first[1:], strict=False):
+        stay_edges = np.append(0.0, self.edges_for(term)[1] if "tau" in term.free else [])
+        found = np.zeros(people.shape)
+        for age, start, end in zip(self.ages.nodes, first, first[1:], strict=False):
             own = Mesh(np.append(self.left[start:end], self.right[end - 1]), self.rule.order)
-            u, then = self.tau[start:end].ravel(), self.entry[start:end].ravel()
-            cuts = [
-                np.tile(own.edges, (len(u), 1)) - u[:, None],
-                np.tile(self.stays.edges, (len(u), 1)),
-            ]
-            longest = own.edges[-1] - u
-            point, left, right = pieces(
-                np.hstack(cuts + self._crossings(then, 0.0, longest, 5)), 0.0, longest
-            )
-            s, weights = self.rule.on(left, right)
-            present = own.interpolate(people[start:end].ravel(), u[point, None] + s)
-            parts = (present * read(then[point, None], s) * weights).sum(axis=1)
-            found[start:end] = np.bincount(point, parts, len(u)).reshape(-1, self.rule.order)
+            u = own.nodes
+            cuts = [stay_edges[None, :], *self._crossings(age - u, 0.0, own.edges[-1] - u, 5)]
+
+            def then(u: Array, tau: Array, age: float = age) -> Array:
+                return np.where(tau > u, read(age - u, tau - u), 0.0)
+
+            matrix = integral_operator(own, then, np.hstack([u[:, None] + x for x in cuts]))
+            part = people[start:end]
+            found[start:end] = (matrix @ part.reshape(len(u), -1)).reshape(part.shape)
         return found
 
     def cuts_for(

@@ -52,6 +52,7 @@ class Linearisation:
         self.system = Bordered()
         self.bases: dict[Node, Array] = {}
         self.smooth = True
+        self._exposed: dict[tuple[str, Node], Array] = {}
         equations, grid = state.equations, state.grid
         for node, axis in equations.axes.items():
             kind, mesh = equations.kinds[node], grid.meshes[axis] if axis else None
@@ -118,15 +119,13 @@ class Linearisation:
         for inner, change in through_core:
             self._add(atom, inner, np.ones(mesh.size), change)
 
-    def _as_field(self, atom: Node) -> Any:
-        """A variable on the age mesh that equals the atom, for a memory to act on."""
-        variables = self.system.variables
-        if variables[atom].mesh:
-            return atom
-        key, mesh = ("spread", atom), self.state.grid.meshes[AGE]
-        if key not in variables:
-            variables[key] = Variable(Kind.ALGEBRAIC, mesh.size, mesh, variables[atom].scale)
-            self._add(key, atom, np.ones(mesh.size), None)
+    def _as_field(self, node: Node) -> Any:
+        """A variable on the age mesh that equals an expression, for a memory to act on."""
+        key, mesh = ("field", node), self.state.grid.meshes[AGE]
+        if key not in self.system.variables:
+            size = _size(self.state.field(node, AGE))
+            self.system.variables[key] = Variable(Kind.ALGEBRAIC, mesh.size, mesh, size)
+            self._couple(key, node, AGE, None)
         return key
 
     def _moment(self, moment: Node) -> None:
@@ -148,23 +147,28 @@ class Linearisation:
         present = state.survival(name) * lines.at_entry(state.values[entry])
         for atom, slope in _slopes(weight):
             self._add(moment, atom, lines.summed(state.on_lines(name, slope) * present), None)
-        people = state.people(moment)
-        for atom, slope in _slopes(hazard):
-            if people.any() and state.on_lines(name, slope).any():
-                change = _Deferred(partial(self._through_hazard, name, people, slope))
-                self.system.memories.append((moment, self._as_field(atom), change))
+        if not state.people(moment).any():
+            return
+        for outer, inner in hazard_terms(hazard)[1]:
+            causes = [(outer, inner)] + [(atom, outer * slope) for atom, slope in _slopes(inner)]
+            for cause, effect in causes:
+                change = _Deferred(partial(self._through_hazard, moment, effect))
+                self.system.memories.append((moment, self._as_field(cause), change))
 
-    def _through_hazard(self, name: str, people: Array, slope: Node) -> Memory:
-        """How a sum over `people` answers a change in the hazard that they met on their way."""
-        state, lines = self.state, self.state.lines(name)
-        if not self.steady:
-            values = lines.exposed_earlier(people, state.reader(slope), "tau" in slope.free)
-            return Delay(lines, -self._finite(values))
-        matrix = np.zeros((lines.ages.size, lines.ages.size))
-        for outer, inner in hazard_terms(slope):
-            rate = self._finite(state.field(outer, AGE))
-            matrix -= lines.carried(people, state.exposure_matrix(name, inner)) * rate
-        return Steady(matrix, lines.rule.order)
+    def _through_hazard(self, moment: Node, effect: Node) -> Memory:
+        """How a moment answers a field, whose product with `effect` adds to its people's hazard."""
+        state, name = self.state, moment.value
+        lines = state.lines(name)
+        if self.steady:
+            matrix = lines.carried(state.people(moment), state.exposure_matrix(name, effect))
+            return Steady(-matrix, lines.rule.order)
+        moments = [other for other in state.equations.moments if other.value == name]
+        if (name, effect) not in self._exposed:  # all of the pool's moments at the cost of one
+            people = np.stack([state.people(other) for other in moments], axis=-1)
+            self._exposed[name, effect] = lines.exposed_earlier(
+                people, effect, state.reader(effect)
+            )
+        return Delay(lines, -self._finite(self._exposed[name, effect][..., moments.index(moment)]))
 
     def change(self, node: Node, axis: str | None, vector: dict[Any, Array]) -> Array:
         """The change of an expression along a vector of the system's variables."""

@@ -32,7 +32,9 @@ def joint_density(state: State, name: str, ages: Array, durations: Array) -> Arr
     exposure = np.full(len(tau), np.inf)
     exposure[live] = 0
     hazard = state.reader(equations.hazards[name])
-    for point, a, s, weights in state.lines(name).paths(entry[live], tau[live], meshes[AGE].edges):
+    for point, a, s, weights in state.lines(name).paths(
+        entry[live], tau[live], meshes[AGE].edges, meshes[name].edges
+    ):
         exposure[live] += np.bincount(point, (hazard(a, s) * weights).sum(axis=1), len(live))
     return (density * np.exp(-exposure)).reshape(np.broadcast_shapes(ages.shape, durations.shape))
 

@@ -64,8 +64,6 @@ def _without_fixed_sums(system: Bordered, model: System) -> Bordered:
         if any(cancelled(parts + own * (c in group)).any() for c, parts in into.items()):
             continue
         system = system.restricted(system.variables.keys() - {last})
-        if any(column is last for _, column, _ in system.memories):
-            return system
         for row in (row for row in system.variables if (row, last) in blocks):
             for other in (key for key in group if key is not last):
                 old = system.blocks.pop((row, other), 0 * blocks[row, last])
@@ -97,9 +95,7 @@ class _Linearised:
             invasion.growth_rate(self.growth, 1e-6 * (abs(self.growth) + typical_rate(self.system)))
             state = invasion.state
         linear = Linearisation(state.recast(self.equations))
-        remembered = {column for _, column, _ in linear.system.memories}
-        if not any(linear.system.variables[key].kind is Kind.TRANSPORT for key in remembered):
-            linear.system = _without_fixed_sums(linear.system, self.system)
+        linear.system = _without_fixed_sums(linear.system, self.system)
         return linear
 
 

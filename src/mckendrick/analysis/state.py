@@ -10,7 +10,7 @@ import numpy as np
 from mckendrick.analysis.equations import Equations, Supply
 from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE, Layout, Wishes
-from mckendrick.analysis.lifelines import Lifelines, Reader, read_fixed
+from mckendrick.analysis.lifelines import Lifelines, Reader
 from mckendrick.model import landmarks
 from mckendrick.model.algebra import separate, substitute, summands
 from mckendrick.model.graph import ONE, TAU, A, B, Node, add_all, atoms_of, evaluate, sample
@@ -20,22 +20,24 @@ from mckendrick.numerics.bordered import Kind
 
 
 @lru_cache(maxsize=4096)
-def hazard_terms(hazard: Node) -> list[tuple[Node, Node]]:
-    """A hazard as a sum of f * g, where f has no tau and g reads the population only if it must."""
+def hazard_terms(hazard: Node) -> tuple[tuple[Node, ...], list[tuple[Node, Node]]]:
+    """A hazard's terms that do not read the population; and the rest as a sum of f * g, where f
+    has no tau and g reads the population only if it must."""
 
     def group(node: Node) -> str:
         if "state" in node.free:
             return "mixed" if "tau" in node.free else "outer"
         return "inner"
 
-    terms = separate(hazard, group, "mixed")
+    fixed = tuple(term for term in summands(hazard) if "state" not in term.free)
+    terms = separate(add_all(x for x in summands(hazard) if "state" in x.free), group, "mixed")
     by_inner: dict[Node, list[Node]] = {}
     for term in terms:
         outer, inner = term.get("outer", ONE), term.get("inner", ONE) * term.get("mixed", ONE)
         if "tau" not in inner.free:
             outer, inner = outer * inner, ONE
         by_inner.setdefault(inner, []).append(outer)
-    return [(add_all(outers), inner) for inner, outers in by_inner.items()]
+    return fixed, [(add_all(outers), inner) for inner, outers in by_inner.items()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ class State:
 
     def exposure_matrix(self, name: str, inner: Node, *, onward: bool = False) -> Any:
         def build() -> Any:
-            return self.lines(name, onward=onward).exposure_matrix(self.reader(inner))
+            return self.lines(name, onward=onward).exposure_matrix(inner, self.reader(inner))
 
         if "state" in inner.free:
             return build()
@@ -140,31 +142,15 @@ class State:
         """The chance of staying in the pool from entry to each point of its life lines."""
         if (name, onward) not in self._survival:
             lines = self.lines(name, onward=onward)
-            terms = summands(self.equations.hazards[name])
-            fixed = tuple(term for term in terms if "state" not in term.free)
+            fixed, moving = hazard_terms(self.equations.hazards[name])
             key = ("exposure", name, fixed, onward)
-            exposure = self.grid.keep(key, lambda: self._fixed_exposure(lines, fixed))
-            for outer, inner in hazard_terms(add_all(t for t in terms if "state" in t.free)):
+            exposure = self.grid.keep(key, lambda: sum(map(lines.exposure, fixed), 0 * lines.tau))
+            for outer, inner in moving:
                 if (rate := self.field(outer, AGE)).any():
                     matrix = self.exposure_matrix(name, inner, onward=onward)
                     exposure = exposure + (matrix @ rate).reshape(lines.tau.shape)
             self._survival[name, onward] = np.exp(-np.maximum(exposure, -30))
         return self._survival[name, onward]
-
-    @staticmethod
-    def _fixed_exposure(lines: Lifelines, terms: tuple[Node, ...]) -> Array:
-        exposure = np.zeros(lines.tau.shape)
-        for term in terms:
-            edges = lines.ages.edges
-            if term.free >= {"a", "tau"}:  # costly, so cut the lines only where this term asks
-                ranges = {"tau": (0.0, lines.stays.edges[-1]), "t": (0.0, 0.0)}
-                edges = landmarks.breakpoints([term], A, edges[0], edges[-1])
-                edges = landmarks.panels([term], A, edges, ranges)
-                near_end = lines.ages.edges[lines.ages.edges > edges[-2]]
-                singular = not np.isfinite(read_fixed(term)(edges[-1:], lines.tau[0])).all()
-                edges = np.union1d(edges, near_end) if singular else edges
-            exposure += lines.exposure(term, edges[1:-1])
-        return exposure
 
     def people(self, moment: Node) -> Array:
         """The moment's integrand at the points of its pool's life lines."""

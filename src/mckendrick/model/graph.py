@@ -18,6 +18,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.ordering import post_order
 
 ATOMS = frozenset({"state", "moment", "integral", "kernel", "at"})
 CLOCKS = frozenset({"a", "b", "tau"})
@@ -191,19 +192,7 @@ def is_atom(node: Node) -> bool:
 
 def walk(roots: Iterable[Node], *, stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """Every node under `roots`, each after its arguments, but none inside a `stop` node."""
-    seen: set[Node] = set()
-    found = []
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            found.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            if stop is None or not stop(node):
-                stack.extend((arg, False) for arg in reversed(node.args))
-    return found
+    return post_order(roots, lambda node: () if stop and stop(node) else node.args)
 
 
 @lru_cache(maxsize=20_000)

@@ -6,7 +6,19 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mckendrick.model.algebra import derivative, substitute
-from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, atoms_of, const, is_atom, sample, var, walk
+from mckendrick.model.graph import (
+    ATOMS,
+    ZERO,
+    A,
+    B,
+    Node,
+    atoms_of,
+    const,
+    is_atom,
+    sample,
+    var,
+    walk,
+)
 from mckendrick.numerics import features
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 

@@ -6,7 +6,7 @@ from mckendrick.model.algebra import separate
 from mckendrick.model.graph import ONE, A, B, Node, T, sample
 from mckendrick.model.landmarks import switches
 from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.kernels import integral_operator
+from mckendrick.numerics.kernels import integral_operator, switch_points
 from mckendrick.numerics.panels import Mesh
 
 
@@ -20,7 +20,7 @@ def oblique_switches(core: Node) -> list[Node]:
 
 def kernel_matrix(core: Node, mesh: Mesh) -> Array:
     """Quadrature of a kernel in a and b that does not read the population."""
-    cuts = [partial(_on_pairs, switch) for switch in oblique_switches(core)]
+    cuts = switch_points(mesh, [partial(_on_pairs, switch) for switch in oblique_switches(core)])
     return integral_operator(mesh, partial(_on_pairs, core), cuts)
 
 

@@ -12,7 +12,6 @@ from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.arrays import Array
 
 
-
 def over_durations(pool: Pool, weight: Node) -> Node:
     """The sum of `weight` over the pool's members of one age."""
     if not pool.timed:
@@ -81,7 +80,9 @@ def _untied(core: Node, ages: tuple[float, float]) -> list[tuple[Node, Node]]:
     for degree in () if core.free & {"state", "t"} else (3, 8, 12, 16, 20, 26, 32, 40, 48):
         for scale in (span,) if span < np.inf else (1.0, 10.0, 100.0):
             share = TAU / span if span < np.inf else TAU / (TAU + scale)
-            knots, tests = ((1 + np.cos(np.pi * (np.arange(n) + 0.5) / n)) / 2 for n in (degree, 199))
+            knots, tests = (
+                (1 + np.cos(np.pi * (np.arange(n) + 0.5) / n)) / 2 for n in (degree, 199)
+            )
             at, between = (x * scale / (1 if span < np.inf else 1 - x) for x in (knots, tests))
             terms = [
                 (substitute(core, {TAU: const(tau)}), basis)

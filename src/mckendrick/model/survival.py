@@ -85,7 +85,9 @@ def death_at_end(system: System, near: Array) -> list[float]:
     """For each aged pool, the c in a hazard c / (max - a), from an age `near` the end."""
     points = {A: near, TAU: (near - system.ages[0]) / 2}
     hazards = (system.hazard(name) for name, pool in system.pools.items() if pool.aged)
-    return [round(float((_alone(x, points, (0.0,)) * (system.ages[1] - near))[0]), 3) for x in hazards]
+    return [
+        round(float((_alone(x, points, (0.0,)) * (system.ages[1] - near))[0]), 3) for x in hazards
+    ]
 
 
 def typical_rate(system: System) -> float:

@@ -1,6 +1,7 @@
 """Integral operators on a mesh, and their low-rank form."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,22 +12,31 @@ from mckendrick.numerics.panels import Mesh
 Bivariate = Callable[[Array, Array], Array]
 
 
-def integral_operator(mesh: Mesh, kernel: Bivariate, switches: Sequence[Bivariate]) -> Array:
+def switch_points(mesh: Mesh, switches: Sequence[Bivariate]) -> Array:
+    """For each node x, the points y at which some switch(x, y) changes sign, padded with NaN."""
+    x, y = mesh.nodes, np.union1d(mesh.nodes, mesh.edges)
+    samples = np.broadcast_to(y, (len(x), len(y)))
+    found = [row_crossings(partial(_at_rows, switch, x), samples) for switch in switches]
+    return np.hstack([np.empty((len(x), 0)), *found])
+
+
+def _at_rows(switch: Bivariate, x: Array, row: Array, y: Array) -> Array:
+    return switch(x[row], y)
+
+
+def integral_operator(mesh: Mesh, kernel: Bivariate, cuts: Array) -> Array:
     """The matrix that takes f at the nodes to the integral of kernel(x, y) f(y) dy at the nodes.
 
-    The kernel may jump or kink wherever a switch changes sign: the quadrature is cut there.
+    For each node x the kernel may jump or kink at that row of `cuts`; the quadrature is cut there.
     """
-    x, order = mesh.nodes, mesh.order
+    x = mesh.nodes
     matrix = kernel(x[:, None], x[None, :]) * mesh.weights
-    if not switches:
+    row, column = np.nonzero((cuts > mesh.edges[0]) & (cuts < mesh.edges[-1]))
+    if not len(row):
         return matrix
-    samples = np.broadcast_to(np.union1d(x, mesh.edges), (mesh.size, mesh.size + mesh.panels + 1))
-    cuts = np.hstack(
-        [row_crossings(lambda row, y, g=g: g(x[row], y), samples) for g in switches]  # type: ignore[misc]
-    )
-    row, column = np.nonzero(np.isfinite(cuts))
-    row, panel = np.unique([row, mesh.panel_of(cuts[row, column])], axis=1)
-    blocks = matrix.reshape(mesh.size, mesh.panels, order)
+    crossed = np.unique(row * mesh.panels + mesh.panel_of(cuts[row, column]))
+    row, panel = np.divmod(crossed, mesh.panels)
+    blocks = matrix.reshape(mesh.size, mesh.panels, mesh.order)
     blocks[row, panel] = 0
     which, left, right = pieces(cuts[row], mesh.edges[panel], mesh.edges[panel + 1])
     row, panel = row[which], panel[which]

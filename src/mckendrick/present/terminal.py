@@ -102,7 +102,8 @@ class Terminal:
     def _threshold(self, result: Reproduction, unit: str) -> None:
         errors = result.errors
         self.say(
-            f"R0 = {figure(result.value, errors['r0'])}  ({_error(errors['r0']) or 'exactly'})", "bold"
+            f"R0 = {figure(result.value, errors['r0'])}  ({_error(errors['r0']) or 'exactly'})",
+            "bold",
         )
         rows = [["growth rate", "does not exist", "", ""]]
         if result.growth_rate is not None:

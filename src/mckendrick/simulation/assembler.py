@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.machine import OPS
+from mckendrick.numerics.ordering import post_order
+from mckendrick.simulation.cells import OPS
 
 Shape = tuple[int, bool]  # the duration axis (0 for none), and whether it runs over age
 
@@ -27,12 +28,16 @@ class Value:
     register: int = -1
 
 
+Assignments = Sequence[tuple[Value, Value]]
+
+
 @dataclass
 class Listing:
     """`sections` holds where each run of code starts and stops; `calls` the Python functions."""
 
     code: Array
     shapes: list[Shape]
+    one_row: set[int]  # planes that are needed only a row at a time
     sections: list[tuple[int, int]]
     calls: dict[int, Value]
     data: dict[int, Value]  # instructions that need constants
@@ -61,63 +66,127 @@ class Assembler:
             return Value(shape, op, (Value(shape, "copy", args[:1]), args[1]))
         return self._made.setdefault(key, Value(shape, op, args, data))
 
-    def assemble(self, sections: Sequence[Sequence[tuple[Value, Value]]]) -> Listing:
+    def assemble(self, sections: Sequence[Assignments]) -> Listing:
         """Code for lists of assignments to inputs. A list's assignments all happen at its end."""
-        shapes = [value.shape for value in self.inputs]
-        for register, value in enumerate(self.inputs):
-            value.register = register
-        listing = Listing(np.empty(0), shapes, [], {}, {})
-        rows: list[list[int]] = []
-        spare: dict[Shape, list[int]] = defaultdict(list)
+        writer = _Writer(self.inputs)
         for assignments in sections:
-            start = len(rows)
-            order = _in_order([value for _, value in assignments])
-            last = {arg: i for i, value in enumerate(order) for arg in value.args}
-            last |= {value: len(order) for _, value in assignments}
-            for i, value in enumerate(order):
-                dying = [arg for arg in dict.fromkeys(value.args) if arg.op and last[arg] == i]
+            writer.section(assignments)
+        writer.listing.code = np.array(writer.rows, dtype=np.int64).reshape(-1, 7)
+        return writer.listing
+
+
+def _plane(value: Value) -> int:
+    """The axis of the plane over which an instruction runs row by row, or 0."""
+    shapes = [value.shape, *(arg.shape for arg in value.args)]
+    by_rows = value.op not in ("call", "enter", "recast") and any(aged for _, aged in shapes)
+    return max(axis for axis, _ in shapes) if by_rows else 0
+
+
+def _groups(roots: list[Value]) -> list[list[Value]]:
+    """The instructions in order, with those on one plane gathered into long runs."""
+    waiting = post_order(roots, lambda value: value.args)
+    done = {value for value in waiting if not value.op}
+    groups: list[list[Value]] = []
+    while waiting := [value for value in waiting if value not in done]:
+        for value in waiting:
+            if not _plane(value) and done.issuperset(value.args):
+                groups.append([value])
+                done.add(value)
+        group: list[Value] = []
+        for value in waiting:
+            ready = value not in done and done.issuperset(value.args)
+            if ready and _plane(value) == _plane((group or [value])[0]) > 0:
+                group.append(value)
+                done |= set() if value.op == "dot" else {value}  # a sum is whole only at the end
+        done.update(group)
+        groups += [group] if group else []
+    return groups
+
+
+class _Writer:
+    """Gives values their registers, reusing those that are no longer needed."""
+
+    def __init__(self, inputs: list[Value]) -> None:
+        self.listing = Listing(np.empty(0), [x.shape for x in inputs], set(), [], {}, {})
+        self.rows: list[list[int]] = []
+        self.spare: dict[tuple[Shape, bool], list[int]] = defaultdict(list)
+        self.inputs = len(inputs)
+        for register, value in enumerate(inputs):
+            value.register = register
+
+    def _take(self, shape: Shape, one_row: bool) -> int:
+        if self.spare[shape, one_row]:
+            return self.spare[shape, one_row].pop()
+        self.listing.shapes.append(shape)
+        self.listing.one_row |= {len(self.listing.shapes) - 1} if one_row else set()
+        return len(self.listing.shapes) - 1
+
+    def _release(self, value: Value) -> None:
+        if value.register >= self.inputs:
+            self.spare[value.shape, value.register in self.listing.one_row].append(value.register)
+
+    def section(self, assignments: Assignments) -> None:
+        start, groups = len(self.rows), _groups([value for _, value in assignments])
+        order = [value for group in groups for value in group]
+        position = {value: i for i, value in enumerate(order)}
+        last = {arg: i for i, value in enumerate(order) for arg in value.args}
+        last |= {value: len(order) for _, value in assignments}
+        # A result is computed straight into its input, if nothing reads the old contents later.
+        homes = {}
+        for target, value in assignments:
+            while value.op == "enter":
+                copy = value.args[0]
+                value = copy.args[0] if last[copy.args[0]] == position[copy] else copy
+            if (
+                value.op
+                and value.op != "dot"
+                and last.get(target, -1) < position[value]
+                and _plane(value)
+            ):
+                homes[value] = target.register
+        for group in groups:
+            first, later = len(self.rows), []
+            for value in group:
+                dying = [
+                    x for x in dict.fromkeys(value.args) if x.op and last[x] == position[value]
+                ]
                 same = value.op == "copy" and dying and dying[0].shape == value.shape
+                same = same and dying[0].register not in self.listing.one_row
                 if value.op == "enter" or same:
                     value.register = dying.pop(0).register
-                elif spare[value.shape]:
-                    value.register = spare[value.shape].pop()
                 else:
-                    value.register = len(shapes)
-                    shapes.append(value.shape)
+                    copied = any(x.op == "copy" and value in x.args for x in group)
+                    one_row = (
+                        bool(_plane(value)) and last[value] <= position[group[-1]] and not copied
+                    )
+                    value.register = (
+                        homes[value] if value in homes else self._take(value.shape, one_row)
+                    )
                 if not same:
-                    self._emit(value, rows, listing)
+                    self._emit(value)
                 for arg in dying:
-                    spare[arg.shape].append(arg.register)
-            for target, value in assignments:
-                rows.append([OPS.index("copy"), target.register, *[value.register] * 3, 0])
-            for value in dict.fromkeys(value for _, value in assignments if value.op):
-                spare[value.shape].append(value.register)
-            listing.sections.append((start, len(rows)))
-        listing.code = np.array(rows, dtype=np.int64).reshape(-1, 6)
-        return listing
+                    if arg.register in self.listing.one_row:
+                        self._release(arg)
+                    else:
+                        later.append(arg)
+            for arg in later:
+                self._release(arg)
+            if len(self.rows) > first:
+                self.rows[first][-1] = len(self.rows) - first
+        for target, value in assignments:
+            if target.register != value.register:
+                self._emit(Value(target.shape, "copy", (value,), register=target.register))
+        for value in dict.fromkeys(value for _, value in assignments if value.op):
+            self._release(value)
+        self.listing.sections.append((start, len(self.rows)))
 
-    @staticmethod
-    def _emit(value: Value, rows: list[list[int]], listing: Listing) -> None:
+    def _emit(self, value: Value) -> None:
         operands = [arg.register for arg in value.args]
         x, y, z = (operands + operands[-1:] * 2)[:3]
         if value.op == "call":
             args = tuple(Value(arg.shape, register=arg.register) for arg in value.args)
-            listing.calls[len(rows)] = Value(value.shape, "call", args, value.data, value.register)
+            self.listing.calls[len(self.rows)] = replace(value, args=args)
         elif value.op in ("table", "kernel"):
-            listing.data[len(rows)] = value
+            self.listing.data[len(self.rows)] = value
             z = len(operands) - 1
-        rows.append([OPS.index(value.op), value.register, x, y, z, 0])
-
-
-def _in_order(roots: list[Value]) -> list[Value]:
-    seen: set[Value] = set()
-    order = []
-    stack = [(root, False) for root in reversed(roots)]
-    while stack:
-        value, ready = stack.pop()
-        if ready:
-            order.append(value)
-        elif value.op and value not in seen:
-            seen.add(value)
-            stack += [(value, True), *((arg, False) for arg in reversed(value.args))]
-    return order
+        self.rows.append([OPS.index(value.op), value.register, x, y, z, 0, 1])

@@ -54,4 +54,6 @@ def kernel_constants(core: Node, axis: Axis, parts: int) -> Array:
     basis = np.eye(mesh.size) if plain else column_basis(matrix, 1e-12)
     rank = basis.shape[1]
     matrices = [(matrix if plain else basis.T @ matrix).ravel(), basis.ravel()]
-    return np.concatenate([[mesh.order, rank, mesh.panels], mesh.edges, *matrices, np.zeros(mesh.size + rank)])
+    return np.concatenate(
+        [[mesh.order, rank, mesh.panels], mesh.edges, *matrices, np.zeros(mesh.size + rank)]
+    )

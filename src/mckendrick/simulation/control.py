@@ -1,14 +1,14 @@
 """Runs at finer and finer resolution, extrapolated until the totals meet the tolerance."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import landmarks
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import TAU, A, Node, T, atoms_of, const, sample, walk
+from mckendrick.model.graph import TAU, A, Node, walk
 from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.numerics.extrapolation import Extrapolation, Result
@@ -22,7 +22,7 @@ from mckendrick.simulation.scheme import Scheme, is_tracked
 MAX_WORK = 1e12
 MAX_BYTES = 3e9
 
-_FIRST_ERROR = 4e-3  # aimed at in the coarsest run, so that extrapolation works from there
+_FIRST_ERROR = 1e-2  # of the coarsest run: small enough for extrapolation to work from there
 
 # Called with the number of the pass, the work done since the last call, and the pass's whole work.
 Progress = Callable[[int, float, float], None]
@@ -152,27 +152,35 @@ class _Control:
         Halving all three at once would spend most of the work where it is not needed.
         """
         planner, scale = self.planner, result["totals"].max(axis=0) + 1e-300
-        if not plan.axes or np.isnan(scale).any():
-            return plan, result
+        clocks = [
+            x for x, axes in ((A, {None}), (TAU, set(self.scheme.axes))) if axes & plan.axes.keys()
+        ]
 
-        def change() -> float:
-            return float(np.max(np.abs(self.run(planner.plan(), 1)["totals"] - result["totals"]) / scale))
+        def trial(finer: float, wider: dict[Node, float]) -> tuple[float, Plan, Result]:
+            changed = copy(planner)
+            changed.finer, changed.wider = planner.finer * finer, planner.wider | wider
+            other = changed.plan()
+            found = self.run(other, 1)
+            return float(np.max(np.abs(found["totals"] - result["totals"]) / scale)), other, found
 
-        clocks = [clock for clock, axes in ((A, {None}), (TAU, set(self.scheme.axes))) if axes & plan.axes.keys()]
-        by_cohorts = {}
-        for clock in clocks:
-            planner.wider[clock] = 2.0
-            by_cohorts[clock], planner.wider[clock] = change() / 3, 1.0
-        planner.finer = 2.0
-        by_steps = change() * 4 / 3
-        if not np.isfinite([by_steps, *by_cohorts.values()]).all():
-            by_steps, by_cohorts = 0.0, {}
-        planner.finer = 2.0 ** np.clip(round(np.log2(by_steps / _FIRST_ERROR + 1e-9) / 2), 0, 3)
-        aim = max(min(by_steps / planner.finer**2, _FIRST_ERROR) / 2, self.rtol)
-        for clock, error in by_cohorts.items():
-            planner.wider[clock] = 2.0 ** np.clip(np.floor(np.log2(aim / (error + 1e-30)) / 2 + 0.25), -2, 1)
-        plan = planner.plan()
-        return plan, self.run(plan, 1)
+        while clocks and np.isfinite(scale).all():
+            by_cohorts = {clock: trial(1, {clock: 2.0})[0] / 3 for clock in clocks}
+            change, shorter, its_result = trial(2, {})
+            by_steps, others = change * 4 / 3, sum(by_cohorts.values())
+            if not np.isfinite(by_steps + others):
+                break
+            if by_steps < max(4 * others, _FIRST_ERROR) or planner.finer >= 16:
+                for clock, error in by_cohorts.items():
+                    rest = max(by_steps + others - error, self.rtol)
+                    wide = error > max(8 * rest, _FIRST_ERROR)
+                    planner.wider[clock] = 0.5 if wide else 2.0 if error < rest / 16 else 1.0
+                if set(planner.wider.values()) != {1.0}:
+                    plan = planner.plan()
+                    result = self.run(plan, 1)
+                break
+            planner.finer *= 2
+            plan, result = shorter, its_result
+        return plan, result
 
     def _cuts_people_off(self, result: Result) -> bool:
         sizes = result["totals"].max(axis=0)

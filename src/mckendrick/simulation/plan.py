@@ -7,7 +7,14 @@ import numpy as np
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import landmarks
 from mckendrick.model.graph import TAU, A, Node, T, walk
-from mckendrick.model.survival import age_exposure, death_at_end, extent, horizon, oldest_at_start, stay_exposure
+from mckendrick.model.survival import (
+    age_exposure,
+    death_at_end,
+    extent,
+    horizon,
+    oldest_at_start,
+    stay_exposure,
+)
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct, subdivide
 from mckendrick.numerics.features import probe_points
@@ -103,7 +110,12 @@ class Planner:
         return horizon(*stay_exposure(self.system, name, self.moments), level, np.inf)
 
     def _axis(
-        self, roots: list[Node], clock: Node, end: float, ranges: landmarks.Ranges, width: float,
+        self,
+        roots: list[Node],
+        clock: Node,
+        end: float,
+        ranges: landmarks.Ranges,
+        width: float,
         survival: tuple[Array, Array],
     ) -> Axis:
         low, high = self.system.ages if clock is A else (0.0, np.inf)
@@ -117,8 +129,10 @@ class Planner:
         exposure = np.interp(points, *survival) - (7.0 if clock is A else 0.5)
         width = max(width * self.wider[clock], self.step / self.finer)
         widths = width * np.exp(np.clip(exposure, 0, 24) / 4)
-        # A cut needs a neighbour on its younger side, for the slope.
-        first = max((breaks[1] - low) / 2, width / 16) if not powers else self.step / self.finer
+        # Cohorts start narrow: a cut needs a neighbour on its younger side for the slope, and
+        # by age, the youngest have had no time to fill the other compartments.
+        first = width / 16 if clock is A else max((breaks[1] - low) / 2, width / 16)
+        first = self.step / self.finer if powers else first
         widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
         edges = landmarks.panels(roots, clock, breaks, ranges)
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
@@ -131,7 +145,9 @@ class Planner:
             powers |= {1 + x for x in death_at_end(self.system, near) if 0.01 < x < 0.98}
         stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
         nothing = np.empty(0)
-        return Axis(breaks, end == high, stretches, points, widths, breaks[:1], nothing, frozenset(powers))
+        return Axis(
+            breaks, end == high, stretches, points, widths, breaks[:1], nothing, frozenset(powers)
+        )
 
     def _age_axis(self) -> Axis:
         system = self.system

@@ -39,7 +39,13 @@ class Size:
         self.cells = [_most_cells(axis, plan, parts) if axis else 1 for axis in self.axes]
         self.cells.append(self.cells[0])
         shapes = scheme.listing.shapes
-        self.offsets = np.cumsum([0, *map(self.of, shapes)], dtype=float)
+        one_row = scheme.listing.one_row
+        sizes = [self.cells[0] if i in one_row else self.of(x) for i, x in enumerate(shapes)]
+        self.offsets = np.cumsum([0, *sizes], dtype=float)
+        # The step from one row of a register to the next.
+        self.strides = [
+            0 if i in one_row or not x[0] else self.of((0, x[1])) for i, x in enumerate(shapes)
+        ]
         self.spare = max(self.of(block.shape) for block in scheme.blocks.values())
         self.bytes = 8 * (self.offsets[-1] + self.spare)
         start, stop = scheme.listing.sections[0]
@@ -76,7 +82,9 @@ class Run:
         self.machine = Machine(
             memory=np.zeros(self.offsets[-1] + size.spare + 3 * most),
             code=code,
-            registers=np.column_stack([self.offsets[:-1], listing.shapes]).astype(np.int64),
+            registers=np.column_stack([self.offsets[:-1], listing.shapes, size.strides]).astype(
+                np.int64
+            ),
             constants=np.concatenate(constants),
             stride=size.cells[0],
             count=np.zeros(axes + 1, dtype=np.int64),
@@ -189,7 +197,9 @@ class Run:
             done, at, stop = 0, -1, listing.sections[0][1]
             while done < len(times) - 1:
                 resume, number = self._call(at) if at >= 0 else -1, self.steps_done + done
-                more, at = transport.advance(machine, cohorts, number, times[done:], pins[done:], stop, resume)
+                more, at = transport.advance(
+                    machine, cohorts, number, times[done:], pins[done:], stop, resume
+                )
                 done += more
             self.steps_done = int(numbers[-1])
             report(float(self.size.step_work) * (len(numbers) - 1))

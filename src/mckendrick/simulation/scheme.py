@@ -27,10 +27,21 @@ def is_tracked(switch: Node) -> bool:
 
 
 class Reading:
-    """Expressions evaluated on one population; `before` is that of half a step earlier."""
+    """Expressions evaluated on one population; `before` is that of half a step earlier.
 
-    def __init__(self, scheme: "Scheme", blocks: Blocks, before: "Reading | None" = None) -> None:
-        self.scheme, self.blocks, self.before = scheme, blocks, before
+    Given the `plain` reading of the same population, its numbers are carried forward by the
+    `trends` that they showed in the last step.
+    """
+
+    def __init__(
+        self,
+        scheme: "Scheme",
+        blocks: Blocks,
+        before: "Reading | None" = None,
+        plain: "Reading | None" = None,
+    ) -> None:
+        self.scheme, self.blocks, self.before, self.plain = scheme, blocks, before, plain
+        self.trends: dict[Node, Value] = {}
         self.do = scheme.do
         self.done: dict[tuple[Node, int], Value] = {}
         self.blends: set[Value] = set()
@@ -48,8 +59,12 @@ class Reading:
             return scheme.assembler.number(node.value)
         if node.op == "var":
             if node is B:
-                return self.do("copy", scheme.centres[0], shape=(axis, False))
+                return self.do("recast", scheme.centres[0], shape=(axis, False))
             return scheme.time if node is T else scheme.centres[axis if node is TAU else 0]
+        if graph.is_atom(node) and self.plain and not node.free & graph.CLOCKS:
+            if node not in self.trends:
+                self.trends[node] = scheme.assembler.input(NUMBER)
+            return self.do("add", self.plain(node), self.do("mul", self.trends[node], scheme.step))
         if graph.is_atom(node):
             return self._atom(node, axis)
         args = [self.done[arg, axis] for arg in node.args]
@@ -74,7 +89,7 @@ class Reading:
         for clock in (A, B, TAU, T):
             if (slope := derivative(switch, clock)) is not ZERO:
                 width = scheme.step if clock is T else scheme.widths[axis if clock is TAU else 0]
-                width = do("copy", width, shape=(axis, False)) if clock is B else width
+                width = do("recast", width, shape=(axis, False)) if clock is B else width
                 spans.append(do("mul", do("abs", self(slope, axis)), width))
         span = reduce(lambda x, y: do("max", x, y), spans)
         share = do("clean", do("add", self(graph.const(0.5)), do("div", here, span)))
@@ -83,7 +98,7 @@ class Reading:
     def _atom(self, node: Node, axis: int) -> Value:
         scheme, do = self.scheme, self.do
         if node.op == "at" and "b" in node.free:
-            return do("copy", self(substitute(node, {B: A})), shape=(axis, False))
+            return do("recast", self(substitute(node, {B: A})), shape=(axis, False))
         if axis:
             return self(node)
         if node.op == "at":
@@ -96,7 +111,7 @@ class Reading:
             core, people = node.args[0], do("mul", self(node.args[1]), scheme.widths[0])
             if core.free <= {"a", "b"}:
                 return do("kernel", people, data=core)
-            others = do("copy", people, shape=(scheme.pairs, False))
+            others = do("recast", people, shape=(scheme.pairs, False))
             both = do("mul", self(core, scheme.pairs), do("copy", self(graph.ONE), shape=BY_AGE))
             return do("dot", both, others, shape=BY_AGE)
         people = self.blocks[node.value]
@@ -192,10 +207,21 @@ class Scheme:
         ]
         order = [stage for stage in stages if stage]
         start, predicted, blocks = Reading(self, self.blocks), dict(self.blocks), dict(self.blocks)
-        self._sweep(start, predicted, order)
+        ahead = Reading(self, self.blocks, plain=start)
+        self._sweep(ahead, predicted, order)
+        # Fields have no trend. Over durations, where it matters most, they get a second try.
+        if any(
+            x.op == "kernel" and "moment" in {y.op for y in walk([x])}
+            for x in walk(self.system.rates)
+        ):
+            second, predicted = Reading(self, predicted), dict(self.blocks)
+            self._sweep(second, predicted, order)
         middle = Reading(self, predicted, start)
         came, left = self._sweep(middle, blocks, order + order[::-1])
         assignments = [(self.blocks[name], value) for name, value in blocks.items() if value.op]
+        for atom, trend in ahead.trends.items():
+            change = self.do("sub", middle(atom), start(atom))
+            assignments.append((trend, self.do("div", change, self.step)))
         assignments += [(self.entered, self._sum([self.entered, *came]))]
         assignments += [(self.left, self._sum([self.left, *left]))]
         for link in self.system.links:

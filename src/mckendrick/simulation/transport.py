@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.machine import Machine, compiled, entry_point, execute, fill
+from mckendrick.simulation.cells import fill
+from mckendrick.simulation.jit import compiled, entry_point
+from mckendrick.simulation.machine import Machine, execute
 
 START, LIFE = range(2)
 SOURCE, TARGET, RUN = range(3)
@@ -231,7 +233,13 @@ def _begin_step(
 
 @entry_point
 def advance(
-    machine: Machine, cohorts: Cohorts, number: int, times: Array, pins: Array, stop: int, resume: int
+    machine: Machine,
+    cohorts: Cohorts,
+    number: int,
+    times: Array,
+    pins: Array,
+    stop: int,
+    resume: int,
 ) -> tuple[int, int]:
     """Take the steps between `times`: half a move, the flows (code up to `stop`), half a move.
 
