@@ -1,16 +1,21 @@
 """Population and epidemic models with continuous age and time since infection."""
 
-from mckendrick.api.findings import Analysis, analyze
-from mckendrick.api.reproduction import Reproduction, r0
-from mckendrick.api.saving import save
-from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
-from mckendrick.api.trajectory import simulate
-from mckendrick.data.tables import Table
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
-from mckendrick.model.loading import examples, load
-from mckendrick.model.model import Model
-from mckendrick.model.parts import Compartment, Flow
 from mckendrick.version import __version__
+
+if TYPE_CHECKING:
+    from mckendrick.api.findings import Analysis, analyze
+    from mckendrick.api.reproduction import Reproduction, r0
+    from mckendrick.api.saving import save
+    from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
+    from mckendrick.api.trajectory import simulate
+    from mckendrick.data.tables import Table
+    from mckendrick.model.loading import examples, load
+    from mckendrick.model.model import Model
+    from mckendrick.model.parts import Compartment, Flow
 
 __all__ = [
     "Analysis",
@@ -33,3 +38,27 @@ __all__ = [
     "save",
     "simulate",
 ]
+
+# Names load on first use, so that the command can set up NumPy before it is imported.
+_HOMES = {
+    "api.findings": ("Analysis", "analyze"),
+    "api.reproduction": ("Reproduction", "r0"),
+    "api.saving": ("save",),
+    "api.steady": ("Equilibria", "Equilibrium", "equilibria"),
+    "api.trajectory": ("simulate",),
+    "data.tables": ("Table",),
+    "model.loading": ("examples", "load"),
+    "model.model": ("Model",),
+    "model.parts": ("Compartment", "Flow"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,12 +4,15 @@ import os
 import sys
 from collections.abc import Sequence
 
-from mckendrick.cli import commands
-from mckendrick.cli.arguments import parser
 from mckendrick.errors import ConvergenceError, McKendrickError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices are small, so threads only slow them. This must precede NumPy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from mckendrick.cli import commands
+    from mckendrick.cli.arguments import parser
+
     grammar = parser()
     args = grammar.parse_args(argv)
     if args.command is None:

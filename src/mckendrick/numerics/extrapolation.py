@@ -44,7 +44,9 @@ class Extrapolation:
                 guard, fall = self.changes[j - 1], 4 * fastest
             else:
                 continue
-            factor = min(3.0, 2 ** self.powers[min(j, len(self.powers) - 1)] - 1)
+            factor = min(
+                3.0 if fastest > 8 else 1.5, 2 ** self.powers[min(j, len(self.powers) - 1)] - 1
+            )
             errors = {key: np.maximum(change[key], guard[key] / fall) / factor for key in change}
             found.append((self.row[min(j + 1, len(self.row) - 1)], errors))
         return found

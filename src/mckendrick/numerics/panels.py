@@ -80,6 +80,7 @@ class Mesh:
         nodes, weights = self.rule.on(edges[:-1], edges[1:])
         self.nodes: Array = nodes.ravel()
         self.weights: Array = weights.ravel()
+        self._last: tuple[Array, Array] | None = None
 
     def panel_of(self, x: Array) -> Array:
         return np.clip(np.searchsorted(self.edges, x, side="right") - 1, 0, self.panels - 1)
@@ -145,8 +146,11 @@ class Mesh:
 
         Quadrature against it stays right however fast exp(-z x) oscillates (Filon's method).
         """
-        if not z.any():
-            return np.ones((self.size, len(z)))
+        if self._last is None or self._last[0] is not z:  # several operators ask in turn
+            self._last = z, self._project(z) if z.any() else np.ones((self.size, len(z)))
+        return self._last[1]
+
+    def _project(self, z: Array) -> Array:
         from scipy.special import ive
 
         half = np.outer(self.widths / 2, z).astype(complex)[:, None, :]

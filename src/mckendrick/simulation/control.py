@@ -56,7 +56,7 @@ def _spread(errors: Array) -> Array:
     return np.concatenate([ahead[:1], ahead[3:], ahead[-1:], ahead[-1:]])[: len(errors)]
 
 
-class _Control:
+class Control:
     def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
         self.timed = [name for name, pool in system.pools.items() if pool.timed]
         self.prepared = prepare(system)
@@ -133,7 +133,9 @@ class _Control:
                     break
                 planner.step = plan.step / 3
                 continue
-            most = {key: result[key].max(axis=0) for key in ("totals", "turnover", "sudden")}
+            # At t = 0 itself a hazard such as tau**-0.5 is infinite, and says nothing.
+            most = {key: result[key][1:].max(axis=0) for key in ("turnover", "sudden")}
+            most["totals"] = result["totals"].max(axis=0)
             with np.errstate(all="ignore"):
                 pace = np.nanmax(np.append(most["turnover"] / most["totals"], 0.0))
             if (most["sudden"] > self.rtol * most["turnover"]).any():
@@ -172,7 +174,7 @@ class _Control:
             if by_steps < max(4 * others, _FIRST_ERROR) or planner.finer >= 16:
                 for clock, error in by_cohorts.items():
                     rest = max(by_steps + others - error, self.rtol)
-                    wide = error > max(8 * rest, _FIRST_ERROR)
+                    wide = error > max(4 * rest, _FIRST_ERROR / 4)
                     planner.wider[clock] = 0.5 if wide else 2.0 if error < rest / 16 else 1.0
                 if set(planner.wider.values()) != {1.0}:
                     plan = planner.plan()
@@ -203,7 +205,7 @@ class _Control:
             scale = result["totals"].max(axis=0) + 1e-300
             floor = 2e-16 * (10 + np.sqrt(len(plan.times) * parts)) * scale
             options = [
-                (float(((errors["totals"].max(axis=0) + floor) / scale).max()), values, errors)
+                (self._worst(errors, floor, scale), values, errors)
                 for values, errors in table.candidates(fastest)
             ]
             if options and not fault:
@@ -218,6 +220,17 @@ class _Control:
                     raise self._beyond_reach(reached, "work")
             parts *= 2
             result = self.run(plan, parts, reached)
+
+    def _worst(self, errors: Result, floor: Array, scale: Array) -> float:
+        """The largest error in a total, or in a band that was asked for, relative to the total."""
+        worst = errors["totals"].max(axis=0) + floor
+        if "bands" in errors:
+            aged = [
+                any(x.aged and x.owner == name for x in self.system.pools.values())
+                for name in self.system.owners
+            ]
+            worst[aged] = np.maximum(worst[aged], errors["bands"].max(axis=(0, 2)))
+        return float((worst / scale).max())
 
     def _solution(self, values: Result, errors: Result, floor: Array, step: float) -> Solution:
         rows = np.searchsorted(self.request.times, self.wanted * (1 - 2e-12))
@@ -234,4 +247,4 @@ class _Control:
 
 
 def solve(system: System, request: Request, rtol: float, progress: Progress) -> Solution:
-    return _Control(system, request, rtol, progress).solve()
+    return Control(system, request, rtol, progress).solve()
