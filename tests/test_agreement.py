@@ -111,7 +111,7 @@ def test_the_approach_follows_a_complex_root():
         ("sir_intercohort", {"S": "disease_free(S)", "I": 1e-12}, {}, 14, "I"),
         ("measles", {"S": 1000, "I": 1e-20}, {}, 0.25, "E"),
         ("malaria", {"S": "disease_free(S)", "Sv": "disease_free(Sv)", "Iv": 1e-12}, {}, 4, "I"),
-        ("medfly", {"N": "exp(-a)"}, {}, 160, "N"),
+        ("medfly", {"N": "exp(-a)"}, {}, 400, "N"),
     ],
 )
 def test_a_small_outbreak_grows_at_the_growth_rate(name, initial, parameters, until, watched):

@@ -186,7 +186,7 @@ def test_a_duration_clock_against_the_stages_it_stands_for():
 
     def model(compartments, flows):
         common = [("births", "S", 1), ("S", "I", "3 * total(I)"), ("I", None, 2), ("S", None, 0.5)]
-        return build(compartments, common + flows, INF)
+        return build(compartments, common + flows, 6)
 
     erlang = "9 * tau / (1 + 3 * tau)"
     timed = model(

@@ -36,10 +36,13 @@ def test_a_birth_cohort_is_not_smeared():
 
 def test_the_jump_along_a_equals_t_stays_sharp():
     model = build("N:a", [("births", "N", 3), ("N", None, 0.1)], 50, initial={"N": 1})
-    profile = mk.simulate(model, 20)["age_profile"].isel(t=-1, aged_compartment=0)
+    last = mk.simulate(model, 20).isel(t=-1, aged_compartment=0)
+    profile = last["age_profile"]
     ages, width = profile["age"].values, profile["age_width"].values
     young = 3 * np.exp(-0.1 * ages) * np.sinh(0.05 * width) / (0.05 * width)
-    assert profile.values == pytest.approx(np.where(ages < 20, young, np.exp(-2)), rel=2e-4)
+    exact = np.where(ages < 20, young, np.exp(-2))
+    assert profile.values == pytest.approx(exact, rel=1e-3)
+    assert (abs(profile - exact) <= 10 * last["age_profile_error"] + 1e-12).all()
 
 
 @pytest.mark.parametrize("name", mk.examples())

@@ -19,7 +19,7 @@ from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model.graph import ZERO
 from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import System, while_only
+from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 
 _SPAN = 6.0  # how far the factor's logarithm is followed above 0
@@ -33,7 +33,7 @@ def make_dial(system: System, index: int, links: Collection[int]) -> Dial:
         name
         for name in targets
         if not (system.pools[name].aged or system.pools[name].timed)
-        and while_only(system.hazard(name), frozenset()) is ZERO
+        and system.while_only(system.hazard(name), ()) is ZERO
     ]
     return Dial(index, frozenset(links), tuple((name, typical_rate(system)) for name in idle))
 
@@ -152,8 +152,8 @@ class Branch:
         own = [node for node in state.values if node.value in self.block]
         system = Linearisation(state, steady=True).system
         system = system.restricted(system.variables.keys() - (state.values.keys() - set(own)))
-        if not any(len(loop) > 1 or (*loop, *loop) in system.blocks for loop in system.loops()):
-            return None
+        if not system.loops():
+            return None  # transmission within cohorts alone cannot reach the next cohort
         factor = 1.0
         for _ in range(8):  # generations of the invader, which settle into its shape
             off = replace(state, values={**state.values, dial.level: np.array([-700.0])})

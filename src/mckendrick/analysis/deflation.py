@@ -12,9 +12,12 @@ from mckendrick.analysis.branches import held, log_totals, make_dial, rescaled, 
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.newton import Step, newton
 from mckendrick.analysis.state import State
+from mckendrick.analysis.validity import NotApplicable
 from mckendrick.model import sums
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+
+MAX_STATES = 100
 
 
 def _balanced(state: State) -> State | None:
@@ -71,7 +74,12 @@ def detached(system: System, known: list[State], around: State, starts: int) -> 
     random = np.random.default_rng(0)
     states = [state.recast(equations) for state in known]
     misses = 0
-    while misses < starts and len(states) < 200:
+    while misses < starts:
+        if len(states) > MAX_STATES:
+            raise NotApplicable(
+                f"the steady states with {', '.join(system.pools)} present are not isolated",
+                "Look for a total that no flow can change, and give it births and deaths.",
+            )
         if states:
             base = states[random.integers(len(states))]
             spread = random.choice([1.0, 3.0])

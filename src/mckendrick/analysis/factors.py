@@ -121,7 +121,7 @@ class Factor:
         samples, budget = _AXIS_SAMPLES, _AXIS_COST
         if thrifty:  # more is spent on the rightmost zero than on the rest
             samples, budget = _SAMPLES + 10 * len(self.found), _COST * (1 if self.found else 4)
-        for _ in range(12):
+        for _ in range(20):
             before = self.layout
             self.layout = layout_for(
                 self.linearise(before, COARSE).state, self.system(COARSE), real
@@ -145,7 +145,8 @@ class Factor:
             if not differ.any():
                 return line
             heights = line.z[checked][differ].imag
-            if not self._resolve_frequency(real, min(heights.max(), 3 * heights.min())):
+            height = min(heights.max(), 3 * heights.min())
+            if not any(self._resolve_frequency(real, height, faded) for faded in (3, 7, np.inf)):
                 for axis, edges in before.edges.items():
                     self.layout = self.layout.capped(axis, np.diff(edges) / 2)
         return None
@@ -157,10 +158,13 @@ class Factor:
         dips = 1 + np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]))
         shift = 2 * self.scale * np.exp(growth_at(self.state, self.loop, self.local, line.real))
         heights = line.z.imag[dips[(size[dips] < -0.7) & (gaps[dips] < shift)]]
-        return bool(len(heights)) and self._resolve_frequency(line.real, heights.max())
+        return bool(len(heights)) and self._resolve_frequency(line.real, heights.max(), 3)
 
-    def _resolve_frequency(self, real: float, height: float) -> bool:
-        """Narrow the panels across which this oscillation survives; say whether there were any."""
+    def _resolve_frequency(self, real: float, height: float, faded: float) -> bool:
+        """Narrow the panels across which this oscillation survives; say whether there were any.
+
+        An endless clock is left alone from where the oscillation has `faded` (a logarithm).
+        """
         before, state = self.layout, self.linearise(self.layout, COARSE).state
         local = local_growth(state, self.system(COARSE))
         delayed = delayed_pools(self.loop)
@@ -169,7 +173,10 @@ class Factor:
             if axis in local or axis in delayed or (axis == AGE and delayed):
                 rates = mesh.by_panel(local.get(axis, real)).max(axis=1)
                 narrower = np.maximum(width, mesh.widths / 4)
-                lasting = (real - rates) * mesh.widths < 12
+                decay = (real - rates) * mesh.widths
+                lasting = decay < 12
+                if np.isinf(before.ends[axis]):
+                    lasting &= np.cumsum(decay) - decay < faded
                 self.layout = self.layout.capped(axis, np.where(lasting, narrower, np.inf))
         return self.layout is not before
 

@@ -21,7 +21,7 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import NotApplicable
 from mckendrick.errors import ConvergenceError
 from mckendrick.model.graph import ZERO, walk
-from mckendrick.model.system import System, pools_read, while_only
+from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
 
@@ -38,7 +38,7 @@ def kinked_pools(system: System, occupied: Collection[str]) -> list[str]:
             critical = {"div": node.args[1:], "pow": node.args[:1], "sqrt": node.args}.get(node.op)
             if node.op in ("min", "max", "lt", "le", "eq", "call"):
                 critical = tuple(arg for arg in node.args if "state" in arg.free)
-            if critical and all(while_only(arg, live) is ZERO for arg in critical):
+            if critical and all(system.while_only(arg, live) is ZERO for arg in critical):
                 found |= pools_read(node) - live
     empty = [name for name, pool in system.pools.items() if name not in live and not pool.infected]
     return empty if found & set(empty) else []
@@ -194,7 +194,12 @@ class Invasion:
         def solve() -> tuple[float, float]:
             return 0.0, crossing(lambda z: -self.log_radius(0.0, z), start, step, 1e100)
 
-        return self.settled(solve)[1]
+        rate = self.settled(solve)[1]
+        if np.isinf(rate):
+            raise ConvergenceError(
+                "the growth rate could not be bracketed", "Look for a rate of extreme size."
+            )
+        return rate
 
     def generation_time(self, level: float, scale: float) -> float:
         """The mean time between generations: how fast the logarithm of R0 falls with z."""

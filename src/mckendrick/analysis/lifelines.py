@@ -25,7 +25,7 @@ Reader = Callable[[Array, Array], Array]
 _CHUNK = 3000
 
 
-def read_fixed(node: Node) -> Reader:
+def _read_fixed(node: Node) -> Reader:
     return lambda a, tau: sample(node, {A: a, TAU: tau, T: 0.0})
 
 
@@ -60,7 +60,7 @@ class Lifelines:
         samples = longest[:, None] * np.linspace(0, 1, count)
         return [
             row_crossings(lambda row, tau, g=g: g(age[row] + ageing * tau, tau), samples)  # type: ignore[misc]
-            for g in map(read_fixed, self.oblique)
+            for g in map(_read_fixed, self.oblique)
         ]
 
     @cached_property
@@ -75,7 +75,7 @@ class Lifelines:
         """The integral over duration, for each age node."""
         return np.bincount(self.row, (values * self.weights).sum(axis=1), self.ages.size)
 
-    def edges_for(self, term: Node) -> tuple[Array, Array]:
+    def _edges_for(self, term: Node) -> tuple[Array, Array]:
         """Where life lines must be cut, in age and in duration, to integrate a hazard.
 
         That is at all the mesh's edges if the hazard reads the population or is singular, as
@@ -99,7 +99,7 @@ class Lifelines:
             found.append(edges[1:-1])
         return found[0], found[1]
 
-    def paths(
+    def _paths(
         self, entry: Array, tau: Array, age_edges: Array, stay_edges: Array
     ) -> Iterator[tuple[Array, ...]]:
         """Quadrature along life lines, in batches: each piece's line, ages, durations, weights."""
@@ -111,26 +111,25 @@ class Lifelines:
             s, weights = self.rule.on(left, right)
             yield start + point, c[point, None] + s, s, weights
 
-    def exposure(self, term: Node) -> Array:
-        """A hazard that does not read the population, integrated along each point's life line."""
-        read = read_fixed(term)
+    def exposure(self, term: Node, read: Reader, entry: Array, tau: Array) -> Array:
+        """A hazard integrated along the life lines with these ages at entry and lengths."""
         if "tau" not in term.free:
             rate = read(self.ages.nodes, np.zeros(1))
-            return self.ages.integral(rate, self.age) - self.ages.integral(rate, self.entry)
+            return self.ages.integral(rate, entry + tau) - self.ages.integral(rate, entry)
         if "a" not in term.free:
-            return self.stays.integral(read(np.zeros(1), self.stays.nodes), self.tau)
-        total = np.zeros(self.tau.size)
-        for point, a, s, weights in self.paths(self.entry, self.tau, *self.edges_for(term)):
+            return self.stays.integral(read(np.zeros(1), self.stays.nodes), tau)
+        total = np.zeros(tau.size)
+        for point, a, s, weights in self._paths(entry, tau, *self._edges_for(term)):
             total += np.bincount(point, (read(a, s) * weights).sum(axis=1), total.size)
-        return total.reshape(self.tau.shape)
+        return total.reshape(tau.shape)
 
     def exposure_matrix(self, term: Node, read: Reader) -> Any:
         """The sparse matrix that takes a field f of age to the exposure to the hazard f * term."""
         from scipy.sparse import csr_array, vstack
 
         p, parts = self.rule.order, []
-        for point, a, s, weights in self.paths(
-            self.entry, self.tau, self.ages.edges, self.edges_for(term)[1]
+        for point, a, s, weights in self._paths(
+            self.entry, self.tau, self.ages.edges, self._edges_for(term)[1]
         ):
             panel = self.ages.panel_of(a.mean(axis=1))
             local = self.ages.local(a, panel[:, None])
@@ -154,7 +153,7 @@ class Lifelines:
 
         `people` may have further axes at the end."""
         first = np.searchsorted(self.row, np.arange(self.ages.size + 1))
-        stay_edges = np.append(0.0, self.edges_for(term)[1] if "tau" in term.free else [])
+        stay_edges = np.append(0.0, self._edges_for(term)[1] if "tau" in term.free else [])
         found = np.zeros(people.shape)
         for age, start, end in zip(self.ages.nodes, first, first[1:], strict=False):
             own = Mesh(np.append(self.left[start:end], self.right[end - 1]), self.rule.order)

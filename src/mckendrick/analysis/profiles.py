@@ -5,6 +5,7 @@ import numpy as np
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.model import sums
+from mckendrick.model.algebra import summands
 from mckendrick.model.graph import ONE
 from mckendrick.numerics.arrays import Array, pieces
 
@@ -30,12 +31,8 @@ def joint_density(state: State, name: str, ages: Array, durations: Array) -> Arr
     live = np.flatnonzero((density > 0) & (tau <= meshes[name].edges[-1]))
     live = live[entry[live] + tau[live] <= meshes[AGE].edges[-1]]
     exposure = np.full(len(tau), np.inf)
-    exposure[live] = 0
-    hazard = state.reader(equations.hazards[name])
-    for point, a, s, weights in state.lines(name).paths(
-        entry[live], tau[live], meshes[AGE].edges, meshes[name].edges
-    ):
-        exposure[live] += np.bincount(point, (hazard(a, s) * weights).sum(axis=1), len(live))
+    terms = summands(equations.hazards[name])
+    exposure[live] = state.exposure(state.lines(name), terms, entry[live], tau[live])
     return (density * np.exp(-exposure)).reshape(np.broadcast_shapes(ages.shape, durations.shape))
 
 

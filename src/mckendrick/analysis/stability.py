@@ -145,7 +145,8 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
             continue
         factor.search(axis, wanted or 1, max(last_needed() - 1e-3 * factor.scale, 0.99 * essential))
         complete_to = max(complete_to, factor.complete_to)
-        listed = [zero for zero in factor.found if zero.z.real > complete_to][: wanted or 1]
+        complete_to = max([complete_to, *(x.z.real for x in factor.found[wanted or 1 :])])
+        listed = [zero for zero in factor.found if zero.z.real >= complete_to][: wanted or 1]
         for old, (new, error) in zip(listed, factor.refined(listed, rtol, scale), strict=True):
             if np.isfinite(error):  # a root next to the axis is judged by its best value
                 unstable += old.count * (int(new.z.real > error) - int(old.z.real > factor.axis))
@@ -161,7 +162,7 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
     result = Stability(int(unstable) if counted else None, (), (), complete_to, smooth)
     for zero, error in roots:
         size = max(abs(zero.z), scale)
-        if len(result.roots) == wanted or zero.z.real <= complete_to or error > rtol * size:
+        if len(result.roots) == wanted or zero.z.real < complete_to or error > rtol * size:
             if not result.roots and wanted and zero.z.real > max(complete_to, 0):
                 raise unreached("the rightmost characteristic root", error / size, rtol)
             return replace(result, complete_to=max(complete_to, zero.z.real))

@@ -1,6 +1,6 @@
 """A trial steady state on a grid: its expressions' values, and how far it is from steady."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -144,13 +144,19 @@ class State:
             lines = self.lines(name, onward=onward)
             fixed, moving = hazard_terms(self.equations.hazards[name])
             key = ("exposure", name, fixed, onward)
-            exposure = self.grid.keep(key, lambda: sum(map(lines.exposure, fixed), 0 * lines.tau))
+            exposure = self.grid.keep(
+                key, lambda: self.exposure(lines, fixed, lines.entry, lines.tau)
+            )
             for outer, inner in moving:
                 if (rate := self.field(outer, AGE)).any():
                     matrix = self.exposure_matrix(name, inner, onward=onward)
                     exposure = exposure + (matrix @ rate).reshape(lines.tau.shape)
             self._survival[name, onward] = np.exp(-np.maximum(exposure, -30))
         return self._survival[name, onward]
+
+    def exposure(self, lines: Lifelines, terms: Iterable[Node], entry: Array, tau: Array) -> Array:
+        """The sum of some hazards along the life lines with these ages at entry and lengths."""
+        return sum((lines.exposure(term, self.reader(term), entry, tau) for term in terms), 0 * tau)
 
     def people(self, moment: Node) -> Array:
         """The moment's integrand at the points of its pool's life lines."""

@@ -69,8 +69,8 @@ class Threshold:
         """The growth rate on a grid that is prepared for it."""
         if self.rate is None:
             return None
-        room = min(abs(self.rate) + self.scale, self.rate - invasion.leftmost)
-        return invasion.growth_rate(self.rate, 1e-4 * room)
+        room = min(self.scale + 1e-6 * abs(self.rate), self.rate - invasion.leftmost)
+        return invasion.growth_rate(self.rate, 1e-3 * room)
 
     def _adapt(self, tolerance: float) -> None:
         while True:

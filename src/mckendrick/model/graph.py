@@ -132,6 +132,8 @@ def _shortcut(op: str, args: tuple[Node, ...]) -> Node | None:
         return y
     if (op == "mul" and ZERO in args) or (op == "div" and x is ZERO) or (op == "sub" and x is y):
         return ZERO
+    if op == "pow" and y is ZERO:
+        return ONE
     if op == "sub" and y.op == "sub" and y.args[0] is x:
         return y.args[1]
     return x * x if op == "pow" and y.op == "const" and y.value == 2 else None

@@ -1,10 +1,12 @@
 """Where a model's coefficients jump or change quickly, so that no solver steps over it."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import lru_cache, partial
 
 import numpy as np
 
+from mckendrick.errors import InputError
 from mckendrick.model.algebra import derivative, substitute
 from mckendrick.model.graph import (
     ATOMS,
@@ -113,10 +115,11 @@ def _function_jumps(node: Node, variable: Node, low: float, high: float) -> Arra
         if moving.value not in node.free:
             continue
         leaves = [n for n in walk([node], stop=is_atom) if n.op == "var" or n.op in ATOMS]
-        trials = []
+        trials = [np.empty(0)]
         for level in (0.713, 7.31, 23.7, 47.3) if len(leaves) > 1 else (0.0, 0.0):
             others = {leaf: const(level) for leaf in leaves if leaf is not moving}
-            trials.append(features.jumps(partial(_along, substitute(node, others), moving), x))
+            with suppress(InputError):  # the function need not accept made-up values
+                trials.append(features.jumps(partial(_along, substitute(node, others), moving), x))
         points, counts = np.unique(np.concatenate(trials), return_counts=True)
         found = np.append(found, points[counts > 1])
     return found

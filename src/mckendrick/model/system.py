@@ -4,8 +4,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+import numpy as np
+
 from mckendrick.model.algebra import rewrite, substitute
-from mckendrick.model.graph import ZERO, Node, add_all, atoms_of, state, walk
+from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, add_all, atoms_of, sample, state, walk
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,26 @@ def pools_read(root: Node) -> set[str]:
     return {node.value for node in walk([root]) if node.op in ("state", "moment")}
 
 
+def _vanishes(node: Node, ages: tuple[float, float]) -> bool:
+    """Whether a node that algebra cannot see into, such as a Python function, is 0 throughout."""
+    random = np.random.default_rng(0)
+    lived = min(ages[1] - ages[0], 100.0) * random.random((2, 2000))
+    points = {atom: 10 ** random.uniform(-6, 9, 2000) for atom in atoms_of(node)}
+    points |= {A: ages[0] + lived[0], B: ages[0] + lived[1], T: 100 * random.random(2000)}
+    values = sample(node, {**points, TAU: lived[0] * random.random(2000)})
+    return not np.nan_to_num(values).any()
+
+
 @lru_cache(maxsize=20_000)
-def while_only(root: Node, live: frozenset[str]) -> Node:
-    """The expression while every pool but the `live` ones is empty."""
-    return rewrite(
-        root,
-        lambda node: ZERO if node.op in ("state", "moment") and node.value not in live else node,
-    )
+def _while_only(root: Node, live: frozenset[str], ages: tuple[float, float]) -> Node:
+    def emptied(node: Node) -> Node:
+        if node.op in ("state", "moment"):
+            return node if node.value in live else ZERO
+        opaque = node.op in ("call", "min") and ZERO in node.args
+        return ZERO if opaque and node not in original and _vanishes(node, ages) else node
+
+    original = set(walk([root]))
+    return rewrite(root, emptied)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,22 +126,26 @@ class System:
         values = {name: rewrite(node, rule) for name, node in self.values.items()}
         return replace(self, links=tuple(links), values=values)
 
+    def while_only(self, node: Node, live: Iterable[str]) -> Node:
+        """An expression while every pool but the `live` ones is empty."""
+        return _while_only(node, frozenset(live), self.ages)
+
     def only(self, live: Collection[str]) -> "System":
         """The system while every other pool is empty. Flows into those lead out of the model."""
         links = tuple(
             replace(link, rate=rate, target=link.target if link.target in live else None)
             for link in self.links
             if (link.source or link.target) in live
-            and (rate := while_only(link.rate, frozenset(live))) is not ZERO
+            and (rate := self.while_only(link.rate, live)) is not ZERO
         )
         pools = {name: pool for name, pool in self.pools.items() if name in live}
-        values = {name: while_only(node, frozenset(live)) for name, node in self.values.items()}
+        values = {name: self.while_only(node, live) for name, node in self.values.items()}
         return System(self.ages, pools, links, values)
 
     def is_active(self, link: Link, live: Collection[str]) -> bool:
         """Whether anybody takes the flow while only the `live` pools hold people."""
         sourced = link.source is None or link.source in live
-        return sourced and while_only(link.rate, frozenset(live)) is not ZERO
+        return sourced and self.while_only(link.rate, live) is not ZERO
 
     def fed_by(self, live: Collection[str]) -> set[str]:
         """The pools that people enter while only the `live` ones hold anybody."""

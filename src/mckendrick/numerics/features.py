@@ -105,6 +105,13 @@ def resolve(function: Function, edges: Array, probes: Array, tolerance: float = 
         panel = mesh.panel_of(probes)
         np.maximum.at(missed, panel, np.abs(mesh.interpolate(values, probes) - truth))
         np.maximum.at(size, panel, np.abs(truth))
+        # The flank of a peak in the next panel shows only at the very edge.
+        inset = 1e-9 * mesh.widths + 1e-13 * np.abs(edges[1:])
+        for x, basis in (
+            (edges[:-1] + inset, mesh.rule.left),
+            (edges[1:] - inset, mesh.rule.right),
+        ):
+            missed = np.fmax(missed, np.nan_to_num(np.abs(function(x) - rows @ basis), posinf=0.0))
         whole = min(area, np.abs(values) @ mesh.weights + floor)
         poor = (missed > tolerance * size) & (missed * mesh.widths > 0.01 * tolerance * whole)
         singular = ~np.isfinite(function(edges))

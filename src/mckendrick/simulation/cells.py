@@ -49,7 +49,7 @@ def elementwise(op: int, out: Array, x: Array, y: Array, z: Array) -> None:
             out[i] = p / (1 + p)
     elif op == CLEAN:
         for i in range(n):
-            out[i] = min(x[i], 1e100) if x[i] > 0 else 0.0
+            out[i] = min(x[i], 1e300) if x[i] > 0 else 0.0
     elif op == FAULT:
         for i in range(n):
             out[i] = max(-x[i], 0.0) if x[i] < np.inf else np.inf

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mckendrick.simulation.scheme import Scheme, is_tracked
 # A unit of work is one instruction on one cell.
 MAX_WORK = 1e12
 MAX_BYTES = 3e9
+_CHEAP_WORK = 5e8
 
 _FIRST_ERROR = 1e-2  # of the coarsest run: small enough for extrapolation to work from there
 
@@ -28,11 +30,9 @@ _FIRST_ERROR = 1e-2  # of the coarsest run: small enough for extrapolation to wo
 Progress = Callable[[int, float, float], None]
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     values: Result
     errors: Result
-    step: float
 
 
 def _powers(plan: Plan) -> list[float]:
@@ -50,10 +50,16 @@ def _is_rough(system: System) -> bool:
     return opaque or not all(is_tracked(x) or x.free == {"a", "b"} for x in switches)
 
 
-def _spread(errors: Array) -> Array:
-    """Errors over time, kept from dipping where an estimate passes through zero."""
-    ahead = np.maximum.accumulate(errors, axis=0)
-    return np.concatenate([ahead[:1], ahead[3:], ahead[-1:], ahead[-1:]])[: len(errors)]
+def _spread(errors: Array, by_band: bool) -> Array:
+    """Errors kept from dipping where an estimate passes through zero: each is the largest
+    nearby in time and in band, and for a total or a flow the largest so far."""
+    errors = np.nan_to_num(errors)
+    for axis in (0, *range(2, errors.ndim)):
+        for _ in range(2):
+            line = np.moveaxis(errors, axis, 0)
+            line[:-1] = np.maximum(line[:-1], line[1:])
+            line[1:] = np.maximum(line[1:], line[:-1])
+    return errors if by_band else np.maximum.accumulate(errors, axis=0)
 
 
 class Control:
@@ -125,12 +131,12 @@ class Control:
     def first_run(self) -> tuple[Plan, dict[str, Array]]:
         """A plan whose steps follow the fastest flows that its own run shows."""
         planner = self.planner
-        for attempt in range(40):
+        for attempt in range(20):
             plan = planner.plan()
             result = self.run(plan, 1)
             if np.isnan(result["totals"]).any():
                 if attempt >= 3:
-                    break
+                    return plan, result
                 planner.step = plan.step / 3
                 continue
             # At t = 0 itself a hazard such as tau**-0.5 is infinite, and says nothing.
@@ -145,8 +151,11 @@ class Control:
             elif self._cuts_people_off(result):
                 planner.reach *= 3
             else:
-                break
-        return plan, result
+                return plan, result
+        raise ConvergenceError(
+            "no time step could be found that follows the fastest flow",
+            "Look for a rate that grows without bound.",
+        )
 
     def balanced(self, plan: Plan, result: Result) -> tuple[Plan, Result]:
         """A plan in which the steps and the cohorts of each clock err about equally.
@@ -192,8 +201,11 @@ class Control:
         plan, result = self.balanced(*self.first_run())
         table = Extrapolation(_powers(plan))
         fastest = 4.0 if _is_rough(self.system) else 24.0
-        parts, reached, faulty = 1, np.inf, 0
+        parts, reached, faulty, spare = 1, np.inf, 0, 2
         while True:
+            if self._cuts_people_off(result):  # a finer run went where the first did not
+                self.planner.reach *= 3
+                return self.solve()
             fault = self._fault(result)
             faulty = faulty + 1 if fault else 0
             if fault and faulty >= 3:
@@ -211,9 +223,13 @@ class Control:
             if options and not fault:
                 reached, values, errors = min(options, key=lambda option: option[0])
                 if reached <= self.rtol:
-                    return self._solution(values, errors, floor, plan.step / parts)
+                    best, spare = Solution(values, errors), spare - 1
+                    # Flows and values are not bound by rtol, but get it where that is cheap.
+                    cheap = spare >= 0 and Size(self.scheme, plan, 2 * parts).work < _CHEAP_WORK
+                    if not cheap or self._others_met(best):
+                        return self._reported(best, floor)
                 # Even at fifth order, how many more halvings would it take?
-                needed = parts * 2 ** int(np.log2(reached / self.rtol) / 5)
+                needed = parts * 2 ** int(np.log2(max(reached / self.rtol, 1)) / 5)
                 if (floor / scale).max() > self.rtol or Size(
                     self.scheme, plan, needed
                 ).work > MAX_WORK:
@@ -232,17 +248,22 @@ class Control:
             worst[aged] = np.maximum(worst[aged], errors["bands"].max(axis=(0, 2)))
         return float((worst / scale).max())
 
-    def _solution(self, values: Result, errors: Result, floor: Array, step: float) -> Solution:
+    def _others_met(self, solution: Solution) -> bool:
+        sizes, errors = (
+            {key: np.abs(np.nan_to_num(x[key])).max(axis=0) for key in ("values", "flows")}
+            for x in solution
+        )
+        return all((errors[key] <= self.rtol * sizes[key]).all() for key in sizes)
+
+    def _reported(self, solution: Solution, floor: Array) -> Solution:
+        values, errors = solution
         rows = np.searchsorted(self.request.times, self.wanted * (1 - 2e-12))
-        errors = {
-            key: _spread(np.nan_to_num(x)) if key in ("totals", "values", "flows") else x
-            for key, x in errors.items()
-        }
+        errors = {key: _spread(x, x.ndim > 2) for key, x in errors.items()}
         errors["totals"] = errors["totals"] + floor
         # Extrapolation can take a count of nearly nobody just below zero.
         values = {key: x if key == "values" else np.maximum(x, 0) for key, x in values.items()}
         return Solution(
-            {k: x[rows] for k, x in values.items()}, {k: x[rows] for k, x in errors.items()}, step
+            {k: x[rows] for k, x in values.items()}, {k: x[rows] for k, x in errors.items()}
         )
 
 

@@ -47,7 +47,7 @@ def _steady_state(system: System) -> State:
     """The disease-free state, of the rates as they are just after t = 0."""
     at_start = system.rewritten(lambda node: const(1e-100) if node is T else node)
     state = disease_free(replace(at_start, values={}, initial={}))
-    return adapted(converge(state, lambda _: {}, 1e-10).fine, 1e-10)
+    return adapted(converge(state, lambda _: {}, 1e-10).fine, 1e-8)
 
 
 def _steady_density(state: State, name: str) -> Node:

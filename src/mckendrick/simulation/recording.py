@@ -69,7 +69,7 @@ def record(
         run.observe()
         seen = run.machine.memory[places]
         if (
-            not (seen[: len(system.pools)] < 1e90).all()
+            not (seen[: len(system.pools)] < 1e280).all()
             or np.isinf(run.machine.memory[faults]).any()
         ):
             break

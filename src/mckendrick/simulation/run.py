@@ -52,7 +52,7 @@ class Size:
         touched = (
             map(self.of, (shapes[r] for r in row)) for row in scheme.listing.code[start:stop, 1:4]
         )
-        self.step_work = sum(max(sizes) + 60 for sizes in touched)
+        self.step_work = 200 + sum(max(sizes) + 60 for sizes in touched)
         self.work = float(self.step_work) * (len(plan.times) - 1) * parts
 
     def of(self, shape: Shape) -> int:
@@ -118,6 +118,7 @@ class Run:
             pinned=np.zeros((axes, most), dtype=bool),
             edges_in_use=np.zeros(axes, dtype=np.int64),
             cuts=np.full((axes, most + 1), np.inf),
+            ends=np.array([axis.breaks[-1] if axis else 0.0 for axis in self.size.axes]),
             natural=np.array([bool(axis and axis.natural) for axis in self.size.axes]),
             lives=np.zeros((axes, 63)),
             geometry=np.array(geometry, dtype=np.int64),

@@ -26,6 +26,7 @@ class Cohorts(NamedTuple):
     pinned: Array  # whether it marks a jump
     edges_in_use: Array
     cuts: Array  # from the axis's start to its end, then infinity
+    ends: Array
     natural: Array  # whether that end is the model's own, not just where nobody is left
     lives: Array  # how far an edge lasts, by the power of 2 in its step's number
     geometry: Array  # where in memory the cells' centres and widths go
@@ -161,7 +162,7 @@ def _move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bo
     With `filled`, the first cell already holds those who enter meanwhile, so it stretches.
     """
     memory, stride, count = machine.memory, machine.stride, machine.count
-    near = 1e-6 * by + 1e-13 * abs(time)
+    near = 1e-9 * by + 1e-13 * abs(time)  # edges this close are one
     for axis in range(len(cohorts.geometry)):
         if not cohorts.edges_in_use[axis]:
             continue
@@ -169,7 +170,12 @@ def _move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bo
         new, cells = cohorts.new_edges, count[axis]
         for i in range(1 if filled else 0, cells + 1):
             old[i] += by
-        rows = overlaps(old[: cells + 1], new[: n + 1], near, cohorts.plan, cohorts.shares)
+        top = new[n]
+        new[n] = top if top >= cohorts.ends[axis] else np.inf  # people leave at the end alone
+        rows = overlaps(
+            old[: cells + 1], new[: n + 1], near + 1e-13 * top, cohorts.plan, cohorts.shares
+        )
+        new[n] = top
         plan, sharp, lost = cohorts.plan[:rows], machine.sharp[axis], 0.0
         for b in range(len(cohorts.blocks)):
             place, spare, own, aged = (
