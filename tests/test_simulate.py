@@ -5,20 +5,25 @@ from exact import CASES
 
 import mckendrick as mk
 from mckendrick.model.model import system_of
-from mckendrick.simulation.control import Control
+from mckendrick.simulation.passes import Passes
+from mckendrick.simulation.plan import Planner
 from mckendrick.simulation.recording import Request
+
+
+def plain_runs(model, times, ages=None):
+    """The means to run the scheme at a chosen resolution, with no extrapolation."""
+    passes = Passes(system_of(model), Request(times, ages or {}), 1e-4, lambda *_: None)
+    return passes, Planner(passes.system, times)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.__name__ != "unbounded_mortality"])
 def test_the_scheme_is_of_second_order(case):
     model, until, name, exact = case(np.random.default_rng(1))
-    control = Control(
-        system_of(model), Request(np.linspace(0, until, 33), {}), 1e-4, lambda *_: None
-    )
-    plan, column = control.planner.plan(), list(model.compartments).index(name)
-    truth = np.array([exact(t) for t in control.request.times])
-    parts = np.array([4, 8, 16])
-    errors = [np.abs(control.run(plan, n)["totals"][:, column] - truth).max() for n in parts]
+    times, parts = np.linspace(0, until, 33), np.array([4, 8, 16])
+    passes, planner = plain_runs(model, times)
+    column, truth = list(model.compartments).index(name), np.array([exact(t) for t in times])
+    runs = [passes.run(planner.plan(), int(n)).result["totals"][:, column] for n in parts]
+    errors = np.abs(runs - truth).max(axis=1)
     assert np.polyfit(np.log(parts), np.log(errors), 1)[0] == pytest.approx(-2, abs=0.1)
     assert errors[-1] < 1e-4 * truth.max()
 
@@ -57,14 +62,9 @@ def test_everybody_is_accounted_for(name):
 def test_counts_stay_non_negative_at_any_step():
     flows = [("S", "I", "1e4 * total(I)"), ("I", "R", "50 * tau + 1 / (10 - a)"), ("R", "S", 300)]
     model = build("S:a I:ad* R:a", flows, 10, initial={"S": "a < 4.4", "I": 0.1})
-    control = Control(
-        system_of(model),
-        Request(np.linspace(0, 8, 33), {"profile": np.arange(11.0)}),
-        1,
-        lambda *_: None,
-    )
-    control.planner.step = 0.25
-    result = control.run(control.planner.plan(), 1)
+    passes, planner = plain_runs(model, np.linspace(0, 8, 33), {"profile": np.arange(11.0)})
+    planner.step = 0.25
+    result = passes.run(planner.plan()).result
     assert result["profile"].min() >= 0
     assert result["totals"].sum(axis=1) + result["left"] == pytest.approx(5.4, rel=1e-12)
 

@@ -7,6 +7,7 @@ invader through every fold, and the points where the factor is 1 are the model's
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -126,7 +127,7 @@ class Branch:
                 "Make births a constant number, or let births or deaths depend on density.",
             )
         self.unbounded = bool(decided) and decided[-1].level < 0
-        pairs = zip(decided, decided[1:], strict=False)
+        pairs = pairwise(decided)
         return [self._crossing(p, q) for p, q in pairs if (p.level < 0) != (q.level < 0)]
 
     @staticmethod
@@ -182,9 +183,11 @@ class Branch:
     def _position(self, state: State) -> Array:
         return np.append(log_totals(state), state.values[self.dial.level])
 
-    def _correct(self, guess: State, direction: Array, aim: float, most: int = 7) -> _Point | None:
+    def _correct(
+        self, guess: State, direction: Array, aim: Array | float, most: int = 7
+    ) -> _Point | None:
         """The point of the branch on a hyperplane, with the tangent that crosses it forward."""
-        guess = steered(guess, self.dial, direction, aim)
+        guess = steered(guess, self.dial, direction, float(aim))
         solved = newton(guess, most=most, tolerance=min(1e-4, self.tolerance * 10))
         step = solved and solve_linearised(solved.state, {self.dial.level: -np.ones(1)})
         if not solved or not step or min(solved.state.totals.values()) < 0:
@@ -262,7 +265,7 @@ class Branch:
 
     def _lost(self) -> ConvergenceError:
         return ConvergenceError(
-            f"the branch of steady states with {', '.join(self.block)} present could not be followed",
+            f"the branch of steady states with {', '.join(self.block)} could not be followed",
             "Look for a rate that jumps when a total crosses a threshold, and smooth it with tanh.",
         )
 

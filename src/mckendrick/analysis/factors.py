@@ -118,7 +118,7 @@ class Factor:
 
     def _scan(self, real: float, thrifty: bool) -> Line | None:
         """Scan a line on a layout where the two orders agree, so that they count alike (Rouché)."""
-        samples, budget = _AXIS_SAMPLES, _AXIS_COST
+        samples, budget, retries = _AXIS_SAMPLES, _AXIS_COST, 2
         if thrifty:  # more is spent on the rightmost zero than on the rest
             samples, budget = _SAMPLES + 10 * len(self.found), _COST * (1 if self.found else 4)
         for _ in range(20):
@@ -131,6 +131,11 @@ class Factor:
             if self.layout is not before:
                 continue
             line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples)
+            # Far to the right the gain can be so large that what wide panels let through shows.
+            if line is None and real > self.axis and retries:
+                self._halve_panels()
+                retries -= 1
+                continue
             if line is None or (thrifty and self._missing(line, self.found) > _MOST_AT_ONCE):
                 break
             if self._resolve_dips(line):
@@ -147,9 +152,12 @@ class Factor:
             heights = line.z[checked][differ].imag
             height = min(heights.max(), 3 * heights.min())
             if not any(self._resolve_frequency(real, height, faded) for faded in (3, 7, np.inf)):
-                for axis, edges in before.edges.items():
-                    self.layout = self.layout.capped(axis, np.diff(edges) / 2)
+                self._halve_panels()
         return None
+
+    def _halve_panels(self) -> None:
+        for axis, edges in self.layout.edges.items():
+            self.layout = self.layout.capped(axis, np.diff(edges) / 2)
 
     def _resolve_dips(self, line: Line) -> bool:
         """Resolve the frequencies at which a zero is so near the line that an echo could move it

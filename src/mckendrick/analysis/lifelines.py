@@ -127,7 +127,8 @@ class Lifelines:
         """The sparse matrix that takes a field f of age to the exposure to the hazard f * term."""
         from scipy.sparse import csr_array, vstack
 
-        p, parts = self.rule.order, []
+        p = self.rule.order
+        parts: list[Any] = []
         for point, a, s, weights in self._paths(
             self.entry, self.tau, self.ages.edges, self._edges_for(term)[1]
         ):

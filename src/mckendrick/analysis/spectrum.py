@@ -23,7 +23,7 @@ def _abscissa(matrices: Array) -> Array:
 
 
 def essential_bound(state: State, keys: Collection[Any]) -> float:
-    """The right edge of the essential spectrum: the slowest decay at the end of an endless clock."""
+    """The right edge of the essential spectrum: the slowest decay far along an endless clock."""
     equations, layout = state.equations, state.grid.layout
     bound = -np.inf
     for axis, end in layout.ends.items():

@@ -5,7 +5,7 @@ model. A loop among plain numbers gives eigenvalues; the others are counted by t
 principle along the imaginary axis, and along lines further left to prove which roots are rightmost.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -20,7 +20,8 @@ from mckendrick.analysis.newton import ROUNDOFF, resolve, unreached
 from mckendrick.analysis.spectrum import essential_bound
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
-from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.analysis.validity import NotApplicable
+from mckendrick.errors import ConvergenceError
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System
 from mckendrick.numerics.bordered import Bordered, Kind
@@ -112,61 +113,67 @@ def _polynomial_roots(linearised: _Linearised, keys: set[object]) -> list[tuple[
     ]
 
 
+def _rightmost(
+    found: list[tuple[Zero, float]], wanted: int, complete_to: float, rtol: float, scale: float
+) -> tuple[list[tuple[complex, float]], float]:
+    """The roots to list, up to the first that misses the tolerance, and how far they reach."""
+    roots = [(zero.z, float(error)) for zero, error in found for _ in range(zero.multiplicity)]
+    roots.sort(key=lambda pair: -pair[0].real)
+    for i, (z, error) in enumerate(roots):
+        size = max(abs(z), scale)
+        if i == wanted or z.real < complete_to or error > rtol * size:
+            if i == 0 < wanted and z.real > max(complete_to, 0):
+                raise unreached("the rightmost characteristic root", error / size, rtol)
+            return roots[:i], max(complete_to, z.real)
+    return roots, complete_to
+
+
 def stability(system: System, state: State, wanted: int, rtol: float) -> Stability:
     """The stability of a steady state within `system`, with up to `wanted` roots."""
     linearised, scale = _Linearised(system, state), typical_rate(system)
-    layout = linearised.layout
-    linear = linearised.at(layout, COARSE)
+    linear = linearised.at(linearised.layout, COARSE)
     essential = essential_bound(linear.state, linear.state.values)
     if essential > 0:
-        raise InputError(
-            "a small perturbation keeps growing with age for ever, so roots do not decide stability",
+        raise NotApplicable(
+            "a perturbation keeps growing with age for ever, so roots do not decide stability",
             "Give [age] a finite max.",
         )
-    roots: list[tuple[Zero, float]] = []
+    found: list[tuple[Zero, float]] = []
     factors: list[Factor] = []
     for keys in linear.system.loops():
         if all(linear.system.variables[key].mesh is None for key in keys):
-            roots += _polynomial_roots(linearised, keys)
+            found += _polynomial_roots(linearised, keys)
         else:
-            factors.append(Factor(linearised.at, layout, keys, scale))
-    unstable = sum(zero.count for zero, error in roots if zero.z.real > error)
-    complete_to, counted = essential * (1 - 1e-9), True
-
-    def last_needed() -> float:
-        reals = [zero.z.real for zero, _ in roots for _ in range(zero.multiplicity)]
-        return max([complete_to, *sorted(reals, reverse=True)[wanted - 1 : wanted]])
-
+            factors.append(Factor(linearised.at, linearised.layout, keys, scale))
+    unstable = sum(zero.count for zero, error in found if zero.z.real > error)
+    complete_to, counted, sought = essential * (1 - 1e-9), True, max(wanted, 1)
     for factor in factors:
         axis = factor.line(factor.axis)
         counted &= axis is not None and axis.count >= 0
         unstable += axis.count if axis else 0
-        if not wanted and counted:
+        if counted and not wanted:
+            complete_to = np.inf
             continue
-        factor.search(axis, wanted or 1, max(last_needed() - 1e-3 * factor.scale, 0.99 * essential))
-        complete_to = max(complete_to, factor.complete_to)
-        complete_to = max([complete_to, *(x.z.real for x in factor.found[wanted or 1 :])])
-        listed = [zero for zero in factor.found if zero.z.real >= complete_to][: wanted or 1]
+        reals = sorted((x.z.real for x, _ in found for _ in range(x.multiplicity)), reverse=True)
+        needed = max([complete_to if wanted else 0.0, *reals[sought - 1 : sought]])
+        factor.search(axis, sought, min(max(needed - 1e-3 * factor.scale, 0.99 * essential), 0.0))
+        limit = max([factor.complete_to, *(zero.z.real for zero in factor.found[sought:])])
+        complete_to = max(complete_to, limit)
+        listed = [x for x in factor.found[:sought] if x.z.real >= min(complete_to, 0)]
         for old, (new, error) in zip(listed, factor.refined(listed, rtol, scale), strict=True):
             if np.isfinite(error):  # a root next to the axis is judged by its best value
                 unstable += old.count * (int(new.z.real > error) - int(old.z.real > factor.axis))
-            roots.append((new, error))
-    if not counted and not any(zero.z.real > error for zero, error in roots):
+            found.append((new, error))
+    if not counted and not any(zero.z.real > error for zero, error in found):
         raise ConvergenceError(
             "the characteristic function could not be followed along the imaginary axis",
             "Look for a rate that acts at a single age or in a very narrow peak, and widen it.",
         )
-    roots = [pair for pair in roots for _ in range(pair[0].multiplicity)]
-    roots.sort(key=lambda pair: -pair[0].z.real)
-    smooth = linear.smooth and not linearised.kinked
-    result = Stability(int(unstable) if counted else None, (), (), complete_to, smooth)
-    for zero, error in roots:
-        size = max(abs(zero.z), scale)
-        if len(result.roots) == wanted or zero.z.real < complete_to or error > rtol * size:
-            if not result.roots and wanted and zero.z.real > max(complete_to, 0):
-                raise unreached("the rightmost characteristic root", error / size, rtol)
-            return replace(result, complete_to=max(complete_to, zero.z.real))
-        result = replace(
-            result, roots=(*result.roots, zero.z), errors=(*result.errors, float(error))
-        )
-    return result
+    roots, complete_to = _rightmost(found, wanted, complete_to, rtol, scale)
+    return Stability(
+        unstable=int(unstable) if counted else None,
+        roots=tuple(z for z, _ in roots),
+        errors=tuple(error for _, error in roots),
+        complete_to=complete_to,
+        smooth=linear.smooth and not linearised.kinked,
+    )

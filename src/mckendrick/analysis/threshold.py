@@ -1,5 +1,6 @@
 """R0 and the growth rate, refined to a tolerance, with the distributions that go with them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,52 +96,43 @@ class Threshold:
 
     def solve(self, rtol: float) -> tuple[dict[str, float | None], dict[str, float | None]]:
         """R0, the growth rate and the mean generation time, and the error of each."""
-        tolerance = FIRST_TOLERANCE
+        values: dict[str, float | None] = {"r0": 0.0, "growth_rate": None, "generation_time": None}
+        errors, tolerance = dict(values), FIRST_TOLERANCE
         while True:
             self._adapt(tolerance)
-            assert self.level is not None
-            if np.isinf(self.level):
-                none = {"growth_rate": None, "generation_time": None}
-                return {"r0": 0.0, **none}, {"r0": 0.0, **none}
+            if self.level is None or np.isinf(self.level):
+                return values, errors
             fine = self._on(self.invasion.state.grid.layout, FINE)
             level, rate = fine.level(self.level), self._rate_on(fine)
-            r0_error = max(abs(level - self.level), ROUNDOFF * (1 + abs(level)))
-            worst, rate_error = r0_error, None
-            if rate is not None and self.rate is not None:
-                size = max(abs(rate), self.scale)
-                worst = max(worst, abs(rate - self.rate) / size)
-            if worst <= rtol:
+            size = max(abs(rate or 0.0), self.scale)
+            in_r0 = max(abs(level - self.level), ROUNDOFF * (1 + abs(level)))
+            in_rate = abs((rate or 0.0) - (self.rate or 0.0)) / size
+            if max(in_r0, in_rate) <= rtol:
                 break
             tolerance /= 30
             if tolerance < 1e-13:
-                raise unreached("R0 or the growth rate", worst, rtol)
-        times = [None, None]
-        if fine.leftmost < 0:
-            times = [
-                self.invasion.generation_time(self.level, self.scale),
-                fine.generation_time(level, self.scale),
-            ]
-        if rate is not None and self.rate is not None:
-            # An error in R0 moves the growth rate too, by that share per generation.
-            moved = min(r0_error / (times[1] or np.inf), rtol * size)
-            rate_error = max(abs(rate - self.rate), 0.1 * moved, 0.1 * worst * size)
+                raise unreached("R0 or the growth rate", max(in_r0, in_rate), rtol)
         self._check_sign(fine, level)
-        r0 = float(np.exp(-level))
-        time_error = times[1] and max(abs(times[1] - times[0]), 1e-9 * times[1])
-        return (
-            {"r0": r0, "growth_rate": rate, "generation_time": times[1]},
-            {
-                "r0": r0 * max(r0_error, 0.1 * worst),
-                "growth_rate": rate_error,
-                "generation_time": time_error,
-            },
-        )
+        # The two orders can agree on one number by luck, so each estimate backs up the other.
+        values["r0"], errors["r0"] = math.exp(-level), math.exp(-level) * max(in_r0, in_rate / 10)
+        time = np.inf
+        if fine.leftmost < 0:  # else its tail is too heavy for a mean to be certain
+            values["generation_time"] = time = fine.generation_time(level, self.scale)
+            coarse = self.invasion.generation_time(self.level, self.scale)
+            errors["generation_time"] = max(abs(time - coarse), 1e-9 * time)
+        if rate is not None:
+            through_r0 = min(in_r0 * max(1, 1 / (time * size)), rtol)
+            values["growth_rate"], errors["growth_rate"] = (
+                rate,
+                size * max(in_rate, through_r0 / 10),
+            )
+        return values, errors
 
     def _check_sign(self, invasion: Invasion, level: float) -> None:
         entries = self._entries(invasion, level)
         shares = dict(entries.at_start)
         for name, density in entries.by_age.items():
-            shares[name] = invasion.state.grid.meshes[AGE].weights @ np.minimum(density, 0)
+            shares[name] = float(invasion.state.grid.meshes[AGE].weights @ np.minimum(density, 0))
         for name, share in shares.items():
             if share < -1e-3:
                 link = next(x for x in self.equations.system.links if x.target == name)
@@ -188,12 +180,11 @@ class Threshold:
                 if axis == AGE:
                     by_age[name] = weights[node] / meshes[AGE].weights
                     wishes.add(AGE, meshes[AGE], entries.by_age[name], must_end=False)
-                    # Where next to nobody is left, the end of the grid is felt, and is harmless.
                     wishes.add(AGE, meshes[AGE], by_age[name], must_end=False)
             if (layout := wishes.granted()) is invasion.state.grid.layout:
                 break
         mean = sum(at_start[name] * share for name, share in entries.at_start.items())
-        mean += sum(meshes[AGE].weights @ (by_age[n] * x) for n, x in entries.by_age.items())
+        mean += sum(float(meshes[AGE].weights @ (by_age[n] * x)) for n, x in entries.by_age.items())
         values = ByEntry(
             {name: x / mean for name, x in at_start.items()},
             {name: x / mean for name, x in by_age.items()},

@@ -62,7 +62,8 @@ def threshold_in_words(result: Reproduction, model: Model, persists: int = 0) ->
         doubling = result.doubling_time and span_of_time(result.doubling_time, model.time_unit)
         return f"R0 is above 1: {small} grows" + (f", doubling in {doubling}." if doubling else ".")
     if persists:
-        return f"R0 is below 1, yet the {'infection' if infection else 'population'} can persist: {states}."
+        subject = "infection" if infection else "population"
+        return f"R0 is below 1, yet the {subject} can persist: {states}."
     return f"R0 is below 1: {small} dies out."
 
 
@@ -75,16 +76,15 @@ def _states_in_words(found: Equilibria, result: Reproduction | None, model: Mode
         return [f"No {kind} state was found."]
     words = []
     if len(lasting) == 1:
-        words.append(
-            f"There is one {kind} state, and it is {stability_in_words(lasting[0], model.time_unit)}."
-        )
+        verdict = stability_in_words(lasting[0], model.time_unit)
+        words.append(f"There is one {kind} state, and it is {verdict}.")
     else:
         verdict = f"{_number(len(stable))} {'are' if len(stable) > 1 else 'is'} stable"
         words.append(f"Of the {_counted(len(lasting), kind)}, {verdict}.")
     if stable and result and result.value < 1 and any(x.stable and x.kind != kind for x in found):
         words.append(
-            f"A small {'outbreak' if infection else 'population'} dies out, but a large one can last: "
-            f"bringing R0 below 1 is not enough to end the {subject}."
+            f"A small {'outbreak' if infection else 'population'} dies out, but a large one "
+            f"can last: bringing R0 below 1 is not enough to end the {subject}."
         )
     elif sum(state.stable for state in found) > 1:
         words.append("Where the model settles depends on where it starts.")

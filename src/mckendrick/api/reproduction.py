@@ -9,7 +9,8 @@ import numpy as np
 
 from mckendrick.analysis.disease_free import invaded_state
 from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.threshold import Threshold
+from mckendrick.analysis.state import State
+from mckendrick.analysis.threshold import ByEntry, Threshold
 from mckendrick.analysis.validity import check_autonomous, check_rtol
 from mckendrick.api import bands
 from mckendrick.errors import InputError
@@ -38,7 +39,8 @@ class Reproduction:
     errors: Mapping[str, float | None]
     _model: Model = field(repr=False, compare=False)
 
-    def _distributions(self) -> tuple[Any, ...]:
+    @np.errstate(all="ignore")
+    def _distributions(self) -> tuple[Threshold, State, ByEntry, ByEntry]:
         if not self.value:
             raise InputError("R0 is 0, so there are no new cases to describe", "Raise a rate.")
         threshold = _threshold(self._model)
@@ -131,6 +133,7 @@ def _threshold(model: Model) -> Threshold:
     return Threshold(system, invaded_state(system))
 
 
+@np.errstate(all="ignore")
 def r0(model: Model, *, rtol: float = 1e-8) -> Reproduction:
     """The basic reproduction number and the growth rate.
 

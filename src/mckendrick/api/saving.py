@@ -25,7 +25,7 @@ def check_target(path: Path) -> None:
 
 
 def _table(result: "xr.Dataset") -> "pd.DataFrame":
-    """A row for each time, and a column for each series: totals.S, age_bands.S.5, totals_error.S."""
+    """A row for each time and a column for each series, such as totals.S or age_bands.S.5."""
     import pandas as pd
 
     if "totals" not in result or "t" not in result.dims:

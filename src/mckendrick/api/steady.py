@@ -52,6 +52,7 @@ class Equilibrium:
     _model: Model = field(repr=False, compare=False)
     _state: State = field(repr=False, compare=False)
 
+    @np.errstate(all="ignore")
     def profiles(
         self, ages: Sequence[float] | None = None, durations: Sequence[float] | None = None
     ) -> "xr.Dataset":
@@ -63,8 +64,7 @@ class Equilibrium:
         import xarray as xr
 
         system, state = system_of(self._model), adapted(self._state, 1e-9)
-        pools = [system.pools[name] for name in self.totals]
-        aged, timed = [x.name for x in pools if x.aged], [x.name for x in pools if x.timed]
+        aged, timed = system.owners_with("aged"), system.owners_with("timed")
         variables: dict[str, Any] = {}
         coordinates: dict[str, Any] = {}
 
@@ -132,14 +132,12 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
         kind = "positive" if any(numbers["totals"].values()) else "extinct"
     notes = []
     if any(abs(z.real) <= error for z, error in zip(spectrum.roots, spectrum.errors, strict=True)):
-        notes.append(
-            "A root lies on the imaginary axis to within its error, so the linearised model does not decide stability."
-        )
+        notes.append("A root lies on the imaginary axis, so the roots do not decide stability.")
     if spectrum.unstable is None:
         notes.append("The unstable roots are too many to count.")
     if not spectrum.smooth:
         notes.append(
-            "Some rates have no derivative at this state; the roots describe its most likely perturbation only."
+            "Some rates have no derivative here, so the roots may not tell the whole story."
         )
     return Equilibrium(
         kind=kind,
@@ -157,6 +155,7 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
     )
 
 
+@np.errstate(all="ignore")
 def equilibria(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Equilibria:
     """Every non-negative equilibrium, unstable ones included, with up to `roots` roots of each.
 

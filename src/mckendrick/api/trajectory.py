@@ -31,15 +31,14 @@ def _positive(value: object, name: str) -> float:
 
 
 def _output_times(until: float, every: float | None, numbers_each: int) -> Array:
-    until = _positive(until, "until")
     count = 200 if every is None else until / _positive(every, "every")
     if count * numbers_each > MAX_NUMBERS:
         raise InputError(
-            f"{count:.3g} output times would take the result over the limit of {MAX_NUMBERS:.0e} numbers",
+            f"{count:.3g} output times are over the limit of {MAX_NUMBERS:.0e} numbers a result",
             "Make `every` larger.",
         )
     if every is None:
-        return np.linspace(0, until, count + 1)
+        return np.linspace(0, until, int(count) + 1)
     # Rounded, so that 3 * 0.1 is the 0.3 that a user would look up.
     times = [float(f"{k * every:.15g}") for k in range(max(1, math.ceil(count * (1 - 1e-10))))]
     return np.array([*times, until])
@@ -74,8 +73,7 @@ def simulate(
 
     check_rtol(rtol, 1e-13)
     system, until = system_of(model), _positive(until, "until")
-    aged = [name for name, part in model.compartments.items() if "age" in part.clocks]
-    timed = [name for name, part in model.compartments.items() if "duration" in part.clocks]
+    aged, timed = system.owners_with("aged"), system.owners_with("timed")
     for name, asked, present in (
         ("age", age_bands is not None, aged),
         ("duration", durations is not False, timed),

@@ -34,4 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        print(f"error: mckendrick itself failed ({error!r})", file=sys.stderr)
+        print("This is a bug. Please report it, with the model and the command.", file=sys.stderr)
+        return 1
     return 0

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 
 from mckendrick.data.files import read_text
@@ -88,7 +89,7 @@ def _ages(body: list[Row], at: int, header: list[str], path: Path) -> list[tuple
             )
         bands.append((float(label[1]), index, float(label[2]) if label[2] else None))
     bands.sort(key=lambda band: band[:2])
-    for (low, one, high), (following, other, _) in zip(bands, bands[1:], strict=False):
+    for (low, one, high), (following, other, _) in pairwise(bands):
         (line, first), (_, second) = body[one], body[other]
         if low == following:
             differing = [title for title, x, y in zip(header, first, second, strict=True) if x != y]

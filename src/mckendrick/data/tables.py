@@ -109,7 +109,7 @@ def read_table(table: Table, folder: Path, time_unit: str, ages: tuple[float, fl
     ):
         raise InputError(
             "a contacts table needs `participant` and `population`",
-            'Set participant = "rows" or "columns", and name the density of people in `population`.',
+            'Set participant = "rows" or "columns", and population to the density of people.',
         )
     if table.per and not time_unit:
         raise InputError("`per` needs the model's time unit", 'Add time_unit = "year", say.')

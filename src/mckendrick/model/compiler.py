@@ -142,7 +142,8 @@ class _Compiler:
                     self.origin.place(*key, "to"),
                 )
         place = self.origin.place(*key, kind)
-        return [Link(kind, name, flow.to, term.node, flow.name, place) for name in named or [None]]
+        ends: list[str | None] = [*named] or [None]
+        return [Link(kind, end, flow.to, term.node, flow.name, place) for end in ends]
 
     def start(self, name: str, text: Expression) -> Start:
         pool = self.pool(name, "initial", name)

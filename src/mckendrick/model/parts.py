@@ -88,7 +88,7 @@ def number(value: Any, *, finite: bool = True) -> float:
 
 def expression(value: Any) -> Expression:
     if isinstance(value, str) or callable(value):
-        return value  # type: ignore[no-any-return]
+        return value
     return number(expect(value, Real, "an expression in quotes, or a number"))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -96,6 +97,9 @@ class System:
     def owners(self) -> list[str]:
         """The user's compartments."""
         return list(dict.fromkeys(pool.owner for pool in self.pools.values()))
+
+    def owners_with(self, clock: Literal["aged", "timed"]) -> list[str]:
+        return list(dict.fromkeys(x.owner for x in self.pools.values() if getattr(x, clock)))
 
     @property
     def rates(self) -> list[Node]:

@@ -19,6 +19,11 @@ def distinct(points: ArrayLike, low: float, high: float) -> Array:
     return found
 
 
+def positions(merged: Array, points: Array) -> Array:
+    """Where points ended up among the `distinct` ones."""
+    return np.searchsorted(merged, points * (1 - 2e-12))
+
+
 def subdivide(edges: Array, counts: ArrayLike) -> Array:
     """Cut each interval between `edges` into its count of equal parts."""
     parts = np.broadcast_to(np.maximum(np.asarray(counts), 1), len(edges) - 1).astype(int)

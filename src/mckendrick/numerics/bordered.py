@@ -175,14 +175,13 @@ class Bordered:
             for row, column, memory in self.memories
             if row in index
         ]
-        matrix = matrix.reshape(mesh.panels, m * p, m * p)
-        readout = readout.reshape(width, m * mesh.size)
-        return _Chain(mesh, keys, matrix, moving, forcing, readout, memories)
+        square, flat = matrix.reshape(-1, m * p, m * p), readout.reshape(width, m * mesh.size)
+        return _Chain(mesh, keys, square, moving, forcing, flat, memories)
 
     def _reduce(
         self, z: Array, extra: Mapping[Any, Array], columns: int
     ) -> tuple[Array, list[Array]]:
-        """The small matrix beside its right-hand sides, and each chain's response to all columns."""
+        """The small matrix beside its right sides, and each chain's response to all columns."""
         width = len(self.kinds)
         small = np.zeros((len(z), width, width + columns), dtype=z.dtype)
         small[:, :, :width] = self._corner + z[:, None, None] * np.diag(self.kinds == Kind.DYNAMIC)

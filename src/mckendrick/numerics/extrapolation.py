@@ -12,17 +12,22 @@ Result = Mapping[str, Array]
 class Extrapolation:
     """A table for results whose errors are sums of the given powers of the step.
 
-    Column j has the first j powers removed. Only the last two rows are kept.
+    Column j has the first j powers removed. Only the last two rows are kept. With `erratic`,
+    the errors may also hold a part that follows no power, and estimates are more wary.
     """
 
-    def __init__(self, powers: Sequence[float]) -> None:
-        self.powers = powers
+    def __init__(self, powers: Sequence[float], *, erratic: bool = False) -> None:
+        self.powers, self.erratic = powers, erratic
+        self.clear()
+
+    def clear(self) -> None:
         self.row: list[Result] = []
         self.changes: list[Result] = []
         self.earlier: list[Result] = []
 
     def add(self, result: Result) -> None:
-        row, changes = [result], []
+        row = [result]
+        changes: list[Result] = []
         for old, power in zip(self.row, [*self.powers, None], strict=False):
             new = row[-1]
             changes.append({key: np.abs(new[key] - old[key]) for key in new})
@@ -30,23 +35,22 @@ class Extrapolation:
                 row.append({key: new[key] + (new[key] - old[key]) / (2**power - 1) for key in new})
         self.row, self.changes, self.earlier = row, changes, self.changes
 
-    def candidates(self, fastest: float) -> list[tuple[Result, Result]]:
+    def candidates(self) -> list[tuple[Result, Result]]:
         """Values with their errors, one pair a column.
 
         The change within a column estimates the error of the next. A change can vanish by luck,
-        so none is believed to have fallen by more than the factor `fastest` since the last run.
+        so none is believed to have fallen by more than a set factor since the last run.
         """
+        fastest, most = (4, 1.5) if self.erratic else (24, 3.0)
         found: list[tuple[Result, Result]] = []
         for j, change in enumerate(self.changes):
             if j < len(self.earlier):
                 guard, fall = self.earlier[j], fastest
-            elif j and fastest > 8:
+            elif j and not self.erratic:
                 guard, fall = self.changes[j - 1], 4 * fastest
             else:
                 continue
-            factor = min(
-                3.0 if fastest > 8 else 1.5, 2 ** self.powers[min(j, len(self.powers) - 1)] - 1
-            )
+            factor = min(most, 2 ** self.powers[min(j, len(self.powers) - 1)] - 1)
             errors = {key: np.maximum(change[key], guard[key] / fall) / factor for key in change}
             found.append((self.row[min(j + 1, len(self.row) - 1)], errors))
         return found

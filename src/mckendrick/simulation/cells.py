@@ -114,7 +114,7 @@ def table(constants: Array, at: int, out: Array, x: Array, y: Array, square: boo
 
 
 @compiled
-def dot(out: Array, x: Array, y: Array, by_cell: bool) -> None:
+def dot(out: Array, x: Array, y: Array, by_cell: bool | np.bool_) -> None:
     if by_cell:
         for i in range(len(x)):
             out[i] += 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]

@@ -35,7 +35,7 @@ class Machine(NamedTuple):
     registers: Array
     constants: Array
     stride: int  # between the rows of a plane
-    count: Array  # cells in use, by axis; axis 0 is age
+    cells: Array  # how many are in use, by axis; axis 0 is age
     first: Array  # by axis and row: the age cell before which the row is empty
     edges: Array  # by axis
     sharp: Array  # by axis and edge: whether the density may jump there
@@ -59,7 +59,7 @@ def _operand(
 @compiled
 def _rows(machine: Machine, start: int, stop: int) -> None:
     """Run instructions of one shape together, row by row, so that planes stay in the cache."""
-    memory, code, registers, count = machine.memory, machine.code, machine.registers, machine.count
+    memory, code, registers, count = machine.memory, machine.code, machine.registers, machine.cells
     axis, aged = 0, 0
     for at in range(start, stop):
         for k in range(1, 4):
@@ -101,7 +101,7 @@ def execute(machine: Machine, at: int, stop: int) -> int:
         machine.memory,
         machine.code,
         machine.registers,
-        machine.count[0],
+        machine.cells[0],
     )
     while at < stop and code[at, 0] != CALL:
         op, result, y = code[at, 0], registers[code[at, 1]], registers[code[at, 3]]

@@ -16,7 +16,7 @@ from mckendrick.model.survival import (
     stay_exposure,
 )
 from mckendrick.model.system import System
-from mckendrick.numerics.arrays import Array, cumulative, distinct, subdivide
+from mckendrick.numerics.arrays import Array, cumulative, distinct, positions, subdivide
 from mckendrick.numerics.features import probe_points
 
 MAX_STEPS = 2e7
@@ -228,7 +228,7 @@ class Planner:
         times = distinct(np.concatenate(events), 0.0, self.until)
         times = subdivide(times, self.finer * np.ceil(np.diff(times) / step - 1e-6))
         pinned = np.zeros(len(times), dtype=bool)
-        pinned[np.searchsorted(times, self.breaks * (1 - 2e-12))] = True
+        pinned[positions(times, self.breaks)] = True
         steps = np.sort(np.diff(times))
         usual = steps[np.searchsorted(np.cumsum(steps), self.until / 2)]
         return Plan(times, pinned, float(usual), axes)

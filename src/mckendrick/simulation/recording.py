@@ -5,97 +5,97 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.model.system import System
-from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.arrays import Array, positions
 from mckendrick.simulation.run import Run
+
+LARGEST = 1e280  # people; beyond this a run stops
 
 
 @dataclass(frozen=True)
 class Request:
-    """`ages` and `durations` map the names of results to the edges of their bands."""
+    """`ages` maps the names of results to the edges of their age bands."""
 
     times: Array
     ages: dict[str, Array]
     durations: Array | None = None
 
 
-def _by_duration(
-    run: Run, system: System, name: str, time: float, ages: Array, durations: Array
-) -> Array:
+def _by_duration(run: Run, name: str, time: float, ages: Array, durations: Array) -> Array:
     """A part of a timed compartment, by band of age (one, if it has none) and of duration."""
     block = run.scheme.blocks[name]
     (axis, aged), people = block.shape, run.view(block)
     if name.endswith(":born"):
-        edges = np.union1d(ages, durations + system.ages[0])
-        middle = (edges[1:] + edges[:-1]) / 2
-        bands = [ages, durations + system.ages[0]]
-        return np.histogram2d(
-            middle, middle, bands, weights=run.rebinned(people.T, 0, edges)[:, 0]
-        )[0]
+        bands = [ages, durations + run.scheme.system.ages[0]]
+        edges = np.union1d(*bands)
+        lower, counts = edges[:-1], run.rebinned(people.T, 0, edges)[:, 0]
+        counts[lower >= min(bands[0][-1], bands[1][-1])] = 0
+        return np.histogram2d(lower, lower, bands, weights=counts)[0]
     if axis:
         people = run.rebinned(people, axis, durations)
-    else:
+    else:  # those who were there at the start
         people = people * ((durations[:-1] <= time) & (time < durations[1:]))[:, None]
     return run.rebinned(people.T, 0, ages) if aged else people.T
 
 
-def record(
-    run: Run, system: System, request: Request, timed: list[str], report: Callable[[float], None]
-) -> dict[str, Array]:
-    """Arrays with time first. They stop short, in NaN, where a number is no longer finite."""
-    scheme, plan, count = run.scheme, run.plan, len(request.times)
-    owners = {owner: i for i, owner in enumerate(system.owners)}
-    aged = list(dict.fromkeys(pool.owner for pool in system.pools.values() if pool.aged))
-    extras = {
-        "entered": scheme.entered,
-        "left": scheme.left,
-        "aged_out": scheme.aged_out,
-        "cut_off": scheme.cut_off,
-    }
-    places = run.offsets[[x.register for x in (*scheme.observed.values(), *extras.values())]]
-    numbers = np.full((count, len(places)), np.nan)
-    found = {
-        key: np.zeros((count, len(aged), len(edges) - 1)) for key, edges in request.ages.items()
-    }
-    ages = request.ages.get("profile", np.array([0.0, np.inf]))
-    if request.durations is not None:
-        found["durations"] = np.zeros((count, len(timed), len(request.durations) - 1))
-        both = [owner for owner in timed if owner in aged]
-        found["joint"] = np.zeros((count, len(both), len(ages) - 1, len(request.durations) - 1))
-    rows = [aged.index(system.pools[name].owner) for name in scheme.marginals]
+class _Profiles:
+    """People by bands of age and of duration, for each of the user's compartments."""
+
+    def __init__(self, run: Run, request: Request) -> None:
+        self.run, self.request = run, request
+        system, count = run.scheme.system, len(request.times)
+        self.aged, self.timed = system.owners_with("aged"), system.owners_with("timed")
+        self.both = [owner for owner in self.timed if owner in self.aged]
+        self.rows = [self.aged.index(system.pools[name].owner) for name in run.scheme.marginals]
+        self.found = {
+            key: np.zeros((count, len(self.aged), len(edges) - 1))
+            for key, edges in request.ages.items()
+        }
+        if request.durations is not None:
+            stays, ages = len(request.durations) - 1, len(request.ages.get("profile", [0])) - 1
+            self.found["durations"] = np.zeros((count, len(self.timed), stays))
+            self.found["joint"] = np.zeros((count, len(self.both), ages, stays))
+
+    def note(self, i: int) -> None:
+        run, request = self.run, self.request
+        if request.ages:
+            people = np.vstack([run.view(value) for value in run.scheme.marginals.values()]).T
+            for key, edges in request.ages.items():
+                np.add.at(self.found[key][i], self.rows, run.rebinned(people, 0, edges).T)
+        if request.durations is None:
+            return
+        for name, pool in run.scheme.system.pools.items():
+            for key, owners in (("durations", self.timed), ("joint", self.both)):
+                if pool.owner in owners:
+                    ages = request.ages["profile"] if key == "joint" else np.array([-1.0, np.inf])
+                    part = _by_duration(run, name, request.times[i], ages, request.durations)
+                    self.found[key][i, owners.index(pool.owner)] += (
+                        part if key == "joint" else part[0]
+                    )
+
+
+def record(run: Run, request: Request, report: Callable[[float], None]) -> dict[str, Array]:
+    """Arrays with time first. They stop short, in NaN, once a total or a rate is not finite."""
+    scheme, system, memory = run.scheme, run.scheme.system, run.machine.memory
+    counters = [scheme.entered, scheme.left, scheme.aged_out, scheme.cut_off]
+    places = run.offsets[[x.register for x in (*scheme.observed.values(), *counters)]]
     faults = run.offsets[[amount.register for amount, _ in scheme.faults.values()]]
-    for i, index in enumerate(np.searchsorted(plan.times, request.times * (1 - 2e-12))):
+    numbers, profiles = np.full((len(request.times), len(places)), np.nan), _Profiles(run, request)
+    for i, index in enumerate(positions(run.plan.times, request.times)):
         run.advance(int(index), report)
         run.observe()
-        seen = run.machine.memory[places]
         if (
-            not (seen[: len(system.pools)] < 1e280).all()
-            or np.isinf(run.machine.memory[faults]).any()
+            not (memory[places[: len(system.pools)]] < LARGEST).all()
+            or np.isinf(memory[faults]).any()
         ):
             break
-        numbers[i] = seen
-        if rows:
-            people = np.vstack([run.view(value) for value in scheme.marginals.values()]).T
-            for key, edges in request.ages.items():
-                np.add.at(found[key][i], rows, run.rebinned(people, 0, edges).T)
-        for name, pool in system.pools.items() if request.durations is not None else ():
-            if pool.owner in timed and request.durations is not None:
-                whole = np.array([-1.0, np.inf])
-                part = _by_duration(run, system, name, request.times[i], whole, request.durations)
-                found["durations"][i, timed.index(pool.owner)] += part[0]
-                if pool.aged:
-                    part = _by_duration(
-                        run, system, name, request.times[i], ages, request.durations
-                    )
-                    found["joint"][i, both.index(pool.owner)] += part
-    kinds = np.array([kind for kind, _ in scheme.observed] + list(extras))
-    for kind in ("totals", "values", "flows", "turnover", "sudden"):
-        found[kind] = numbers[:, kinds == kind]
-    belongs = np.array([owners[pool.owner] for pool in system.pools.values()])
-    for kind in ("totals", "turnover", "sudden"):
-        found[kind] = np.column_stack(
-            [found[kind][:, belongs == i].sum(axis=1) for i in owners.values()]
-        )
-    found["entered"], found["cut_off"] = numbers[:, -4], numbers[:, -1]
-    found["left"] = numbers[:, -3:].sum(axis=1)
-    return found
+        numbers[i] = memory[places]
+        profiles.note(i)
+    entered, left, aged_out, cut_off = numbers[:, -4:].T
+    found = {"entered": entered, "left": left + aged_out + cut_off, "cut_off": cut_off}
+    kinds = np.array([kind for kind, _ in scheme.observed])
+    owns = np.array([[x.owner == owner for owner in system.owners] for x in system.pools.values()])
+    for kind in ("values", "flows", "totals", "turnover", "sudden"):
+        columns = numbers[:, np.flatnonzero(kinds == kind)]
+        by_pool = kind not in ("values", "flows")
+        found[kind] = np.where(owns, columns[:, :, None], 0).sum(axis=1) if by_pool else columns
+    return found | profiles.found

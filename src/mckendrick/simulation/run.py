@@ -22,11 +22,12 @@ _WORK_A_CALL = 2e8  # so that progress shows and Ctrl-C is heard
 def _most_cells(axis: Axis, plan: Plan, parts: int) -> int:
     """An upper bound on the cells that an axis ever has."""
     low, end = axis.breaks[[0, -1]]
-    cells = len(axis.initial) * parts + len(axis.cuts(parts)) + plan.pinned.sum() + 4
+    cells = (len(axis.initial) + 3 * len(axis.narrow)) * parts
+    cells += len(axis.breaks) + len(axis.narrow) + int(plan.pinned.sum()) + 4
     for rank, life in enumerate(axis.lives(plan.step)):
         if life > low and 2**rank <= len(plan.times) * parts:
             later = np.searchsorted(plan.times, plan.times + (min(life, end) - low), side="right")
-            steps = (later - np.arange(len(later))).max() + 1
+            steps = int((later - np.arange(len(later))).max()) + 1
             cells += steps * parts // 2 ** (rank + 1) + 2
     return int(cells)
 
@@ -87,7 +88,7 @@ class Run:
             ),
             constants=np.concatenate(constants),
             stride=size.cells[0],
-            count=np.zeros(axes + 1, dtype=np.int64),
+            cells=np.zeros(axes + 1, dtype=np.int64),
             first=np.zeros((axes + 1, most), dtype=np.int64),
             edges=np.zeros((axes, most)),
             sharp=np.zeros((axes, most), dtype=bool),
@@ -139,11 +140,11 @@ class Run:
         return cohorts
 
     def edges(self, axis: int) -> Array:
-        return self.machine.edges[axis, : self.machine.count[axis] + 1]
+        return self.machine.edges[axis, : self.machine.cells[axis] + 1]
 
     def view(self, value: Value) -> Array:
         """A register, with its duration cells down and its age cells across."""
-        (axis, aged), count = value.shape, self.machine.count
+        (axis, aged), count = value.shape, self.machine.cells
         block = self.machine.memory[self.offsets[value.register] : self.offsets[value.register + 1]]
         block = block.reshape(-1, self.machine.stride if aged else 1)
         return block[: count[axis] if axis else 1, : count[0] if aged else 1]

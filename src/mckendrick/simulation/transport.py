@@ -156,12 +156,14 @@ def _cells_at(cohorts: Cohorts, axis: int, time: float, near: float) -> int:
 
 
 @compiled
-def _move(machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bool) -> None:
+def _move(
+    machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bool | np.bool_
+) -> None:
     """Bring every clock forward `by`, to `time`.
 
     With `filled`, the first cell already holds those who enter meanwhile, so it stretches.
     """
-    memory, stride, count = machine.memory, machine.stride, machine.count
+    memory, stride, count = machine.memory, machine.stride, machine.cells
     near = 1e-9 * by + 1e-13 * abs(time)  # edges this close are one
     for axis in range(len(cohorts.geometry)):
         if not cohorts.edges_in_use[axis]:

@@ -1,0 +1,95 @@
+"""Runs of one model at any resolution, within the limits, and what went wrong in them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError, InputError, McKendrickError
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array
+from mckendrick.simulation.plan import Plan
+from mckendrick.simulation.preparation import prepare
+from mckendrick.simulation.recording import Request, record
+from mckendrick.simulation.run import Run, Size
+from mckendrick.simulation.scheme import Scheme
+
+# Limits on one pass. A unit of work is one instruction on one cell.
+MAX_WORK = 1e12
+MAX_BYTES = 3e9
+
+# Called with the number of the pass, the work done since the last call, and the pass's whole work.
+Progress = Callable[[int, float, float], None]
+
+
+@dataclass(frozen=True)
+class Pass:
+    plan: Plan
+    parts: int  # into which it cut each of the plan's steps and cohorts
+    result: dict[str, Array]
+    fault: McKendrickError | None
+
+    @property
+    def finished(self) -> bool:
+        return not np.isnan(self.result["totals"]).any()
+
+    @property
+    def sizes(self) -> Array:
+        """Each total's largest value."""
+        return self.result["totals"].max(axis=0) + 1e-300
+
+
+class Passes:
+    def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
+        self.prepared = prepare(system)
+        self.system = self.prepared.system
+        self.scheme = Scheme(self.system)
+        self.request, self.rtol, self.progress = request, rtol, progress
+        self.count = 0
+
+    def check_affordable(self, plan: Plan, parts: int, reached: float = np.inf) -> None:
+        size = Size(self.scheme, plan, parts)
+        if size.work > MAX_WORK or size.bytes > MAX_BYTES:
+            limit = "memory" if size.bytes > MAX_BYTES else "work"
+            far = f" (it reached {reached:.1e})" if reached < 1 else ""
+            raise ConvergenceError(
+                f"the simulation cannot meet rtol {self.rtol:g} within the limit on {limit}{far}",
+                "Loosen rtol or shorten the run. A very fast rate, or chaos, has this effect.",
+            )
+
+    def run(self, plan: Plan, parts: int = 1) -> Pass:
+        self.check_affordable(plan, parts)
+        self.count += 1
+        run = Run(self.prepared, self.scheme, plan, parts)
+        result = record(
+            run, self.request, lambda done: self.progress(self.count, done, run.size.work)
+        )
+        return Pass(plan, parts, result, self._fault(run, result["totals"]))
+
+    def cuts_people_off(self, done: Pass) -> bool:
+        """Whether enough people to matter reached the point where an endless clock was cut."""
+        smallest = done.sizes[done.sizes > 1e-300].min(initial=np.inf)
+        return bool(done.result["cut_off"][-1] > 0.01 * self.rtol * smallest)
+
+    def _fault(self, run: Run, totals: Array) -> McKendrickError | None:
+        totals = totals[np.isfinite(totals).all(axis=1)]
+        last = [run.number(x) for (kind, _), x in self.scheme.observed.items() if kind == "totals"]
+        if len(totals) < len(self.request.times) and not np.max(last) < 1e100:
+            time = self.request.times[max(len(totals) - 1, 0)]
+            return ConvergenceError(
+                f"the population grows beyond all bounds after t = {time:.4g}",
+                "Stop the run earlier, or add a flow that limits growth.",
+            )
+        sizes = dict(zip(self.system.owners, totals.max(axis=0, initial=0.0), strict=True))
+        faults = {link: tuple(map(run.number, pair)) for link, pair in self.scheme.faults.items()}
+        for link, (amount, since) in sorted(faults.items(), key=lambda item: item[1][1]):
+            ends = (self.system.pools[end].owner for end in (link.source, link.target) if end)
+            # A step that overshoots can make a rate negative for a moment, to no effect.
+            if amount > 0.1 * self.rtol * min(sizes[end] for end in ends):
+                what = "negative" if np.isfinite(amount) else "undefined or infinite"
+                return InputError(
+                    f"{link.label} turns {what} at about t = {since:.4g}",
+                    "It must stay finite and 0 or more: write max(0, ...), or guard it with where.",
+                    link.place,
+                )
+        return None
