@@ -139,3 +139,26 @@ def test_two_centuries_of_hiv_fit_in_500_mb():
     _, process.returncode, usage = os.wait4(process.pid, 0)
     assert process.returncode == 0
     assert usage.ru_maxrss < 500_000
+
+
+def test_results_of_format_1_keep_their_layout(run, tmp_path):
+    """The stored files must never be edited. Later releases may only add to what they hold."""
+    stored = Path(__file__).parent / "data" / "format1"
+    for name in ("result.csv", "result.nc"):
+        arguments = [
+            "--until",
+            1,
+            "--every",
+            0.5,
+            "--age-bands",
+            "5,20",
+            "--output",
+            tmp_path / name,
+        ]
+        assert run("simulate", stored / "model.toml", *arguments)[0] == 0
+    old, new = (pd.read_csv(folder / "result.csv") for folder in (stored, tmp_path))
+    assert set(new) >= set(old)
+    assert new["totals.I"].values == pytest.approx(old["totals.I"].values, rel=1e-3)
+    old, new = (xr.load_dataset(folder / "result.nc") for folder in (stored, tmp_path))
+    assert all(new[name].dims == old[name].dims for name in old.variables)
+    assert new.attrs.keys() >= old.attrs.keys()

@@ -1,0 +1,33 @@
+"""The code in the README and the manual runs."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def with_the_readmes_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("sir.toml").write_text(blocks("README.md", "toml")[0])
+
+
+def test_the_readmes_commands(run):
+    for line in blocks("README.md", "sh")[1].splitlines():
+        status, _, err = run(*line.split()[1:])
+        assert status == 0, err
+    assert Path("run.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("page", "printed"), [("README.md", "incidence"), ("docs/python.md", "2.26122")]
+)
+def test_python(page, printed, capsys):
+    exec("\n".join(blocks(page, "python")), {})
+    assert printed in capsys.readouterr().out
