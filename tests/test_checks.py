@@ -94,6 +94,11 @@ def test_files_from_windows(document, path, encoding):
     assert document("check", path)["name"] == "Rub\u00e9ole"
 
 
+def test_another_code_page_is_not_misread(run, path):
+    path.write_bytes(('name = "\u041a\u043e\u0440\u044c"\n' + GOOD).encode("cp1251"))
+    assert "UTF-8" in run("check", path)[2]
+
+
 def test_set_is_applied_before_the_checks(run, document, path):
     path.write_text(GOOD.replace("1.2", "-1"))
     assert document("check", path, "--set", "beta=2")["parameters"] == {"beta": 2}

@@ -14,6 +14,7 @@ from mckendrick.analysis.spectrum import (
     MAX_GROWTH,
     delayed_pools,
     growth_at,
+    last_jump,
     layout_for,
     local_growth,
 )
@@ -28,7 +29,7 @@ Linearise = Callable[[Layout, int], Linearisation]
 _MOST_AT_ONCE = 24  # zeros hunted between two lines
 # Budgets for one line: its samples, and the cost of each (see Factor._cost).
 _SAMPLES, _COST = 300, 1500
-_AXIS_SAMPLES, _AXIS_COST = 2500, 12 * _COST
+_AXIS_SAMPLES, _AXIS_COST = 5000, 12 * _COST
 
 
 def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:
@@ -131,13 +132,13 @@ class Factor:
             if self.layout is not before:
                 continue
             line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples)
-            # Far to the right the gain can be so large that what wide panels let through shows.
-            if line is None and real > self.axis and retries:
-                self._halve_panels()
-                retries -= 1
-                continue
             if line is None or (thrifty and self._missing(line, self.found) > _MOST_AT_ONCE):
-                break
+                # To the right, the gain can be so large that what wide panels let through counts.
+                retries -= 1
+                if real <= self.axis or retries < 0 or self._cost(self.layout) > _COST / 4:
+                    break
+                self._halve_panels()
+                continue
             if self._resolve_dips(line):
                 continue
             # Where the samples crowd, a zero lies almost on the line; it is judged once located.
@@ -151,7 +152,7 @@ class Factor:
                 return line
             heights = line.z[checked][differ].imag
             height = min(heights.max(), 3 * heights.min())
-            if not any(self._resolve_frequency(real, height, faded) for faded in (3, 7, np.inf)):
+            if not any(self._resolve_frequency(real, height, faded) for faded in (0, 3, 7, np.inf)):
                 self._halve_panels()
         return None
 
@@ -166,12 +167,13 @@ class Factor:
         dips = 1 + np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]))
         shift = 2 * self.scale * np.exp(growth_at(self.state, self.loop, self.local, line.real))
         heights = line.z.imag[dips[(size[dips] < -0.7) & (gaps[dips] < shift)]]
-        return bool(len(heights)) and self._resolve_frequency(line.real, heights.max(), 3)
+        return bool(len(heights)) and self._resolve_frequency(line.real, heights.max(), 0)
 
     def _resolve_frequency(self, real: float, height: float, faded: float) -> bool:
         """Narrow the panels across which this oscillation survives; say whether there were any.
 
-        An endless clock is left alone from where the oscillation has `faded` (a logarithm).
+        Past the last jump in a rate, little of an oscillation echoes back. An endless clock is
+        left alone there, from where the oscillation has `faded` (a logarithm).
         """
         before, state = self.layout, self.linearise(self.layout, COARSE).state
         local = local_growth(state, self.system(COARSE))
@@ -184,7 +186,8 @@ class Factor:
                 decay = (real - rates) * mesh.widths
                 lasting = decay < 12
                 if np.isinf(before.ends[axis]):
-                    lasting &= np.cumsum(decay) - decay < faded
+                    early = mesh.edges[:-1] < last_jump(state, axis)
+                    lasting &= early | (np.cumsum(decay) - decay < faded)
                 self.layout = self.layout.capped(axis, np.where(lasting, narrower, np.inf))
         return self.layout is not before
 

@@ -9,6 +9,7 @@ from mckendrick.analysis.layout import AGE, Layout
 from mckendrick.analysis.state import State
 from mckendrick.model.algebra import derivative
 from mckendrick.model.graph import TAU, A, Node, T, atoms_of, sample
+from mckendrick.model.landmarks import breakpoints
 from mckendrick.model.survival import age_exposure, stay_exposure
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
@@ -80,6 +81,13 @@ def local_growth(state: State, system: Bordered) -> dict[str, Array]:
             last = max((np.flatnonzero(x.any(axis=0))[-1] for x in reads), default=0)
             found[axis][(last // mesh.order + 1) * mesh.order :] = -1e30
     return found
+
+
+def last_jump(state: State, axis: str) -> float:
+    """The last breakpoint of any rate along an axis, or else its start."""
+    system, edges = state.equations.system, state.grid.layout.edges[axis]
+    roots, clock = (system.rates, A) if axis == AGE else (system.duration_terms(axis), TAU)
+    return float(breakpoints(roots, clock, edges[0], edges[-1])[-2])
 
 
 def delayed_pools(system: Bordered) -> list[str]:

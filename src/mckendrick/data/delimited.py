@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -61,7 +62,7 @@ def read_matrix(path: Path) -> list[list[float]]:
 
 
 def _key(value: object) -> str:
-    text = str(value).strip().casefold()
+    text = unicodedata.normalize("NFKC", str(value)).strip().casefold()
     try:
         return repr(float(text))
     except ValueError:
@@ -110,6 +111,8 @@ def read_column(
 ) -> tuple[list[float] | None, list[float], str]:
     """Lower age edges (None if the file has no ages), values, and the title of their column."""
     (_, header), *body = _rows(path)
+    if not body:
+        raise InputError(f"{path} has a header but no rows", "Check the file.")
     chosen = set()
     for name, wanted in select.items():
         at = _find(name, header, path)
@@ -120,8 +123,6 @@ def read_column(
                 f"no row of {path} has {name} = {wanted}", suggest(str(wanted), present, "choices")
             )
         chosen.add(at)
-    if not body:
-        raise InputError(f"{path} has a header but no rows", "Check the file.")
     age = next((i for i, title in enumerate(header) if _key(title) in ("age", "x")), None)
     others = [title for i, title in enumerate(header) if i != age and i not in chosen]
     if column is None and len(others) != 1:

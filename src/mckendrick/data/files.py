@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,6 +28,8 @@ def read_text(path: Path, limit: int) -> str:
         encodings = ["utf-16"]
     elif b"\0" in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    elif re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", raw):  # not Western text
+        encodings = ["utf-8-sig"]
     else:
         encodings = ["utf-8-sig", "cp1252"]
     for encoding in encodings:
@@ -36,7 +39,10 @@ def read_text(path: Path, limit: int) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} is not a text file", "Save it as plain text in UTF-8.")
+    raise InputError(
+        f"{path} is not text in a known encoding",
+        "Save it as plain text in UTF-8.",
+    )
 
 
 @contextmanager
