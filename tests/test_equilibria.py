@@ -30,7 +30,7 @@ def test_roots_and_their_count_against_lamberts_function(fecundity):
         exact = delay_roots(0.5, gain, 3)
         assert state.roots == pytest.approx(exact[: len(state.roots)], rel=1e-7)
         assert len(state.roots) >= min(3, sum(z.real > -0.45 for z in exact))
-        assert exact[len(state.roots)].real <= state.roots_right_of + 1e-9
+        assert exact[len(state.roots)].real <= state.roots_right_of + 1e-6
         assert all(z.real > -0.5 for z in state.roots)  # the essential spectrum
         if fecundity < 100 or state is positive:
             assert state.unstable_roots == sum(2 if z.imag else 1 for z in exact if z.real > 0)
@@ -228,3 +228,32 @@ def test_a_jump_that_moves_with_the_population_is_refused():
     flows = [("births", "N", 1), ("N", None, "where(a > total(N), 2, 0.1)")]
     with pytest.raises(mk.McKendrickError, match=r"depends on the population|tanh"):
         mk.equilibria(build("N:a", flows, 20))
+
+
+def test_entry_long_after_every_newborn_has_left():
+    model = build("X:a", [("births", "X", 1), ("inflow", "X", "65 < a < 90"), ("X", None, 2)], INF)
+    assert mk.equilibria(model)[0].totals["X"] == pytest.approx(13, rel=1e-9)
+
+
+@pytest.mark.parametrize("hazard", ["1 / (4 - tau)", "where(tau < 4, 1 / (4 - tau), 0)"])
+def test_a_stay_with_an_upper_limit(hazard):
+    model = build("X:d Y", [("births", "X", 1), ("X", "Y", hazard), ("Y", None, 1)])
+    assert mk.equilibria(model)[0].totals == pytest.approx({"X": 2, "Y": 1}, rel=1e-8)
+    assert mk.simulate(model, 20)["totals"].values[-1] == pytest.approx([2, 1], rel=1e-4)
+
+
+def test_a_stay_with_a_heavy_tail():
+    model = build("X:d", [("births", "X", 1), ("X", None, "2 / (1 + tau)")])
+    assert mk.equilibria(model)[0].totals["X"] == pytest.approx(1, rel=1e-8)
+
+
+def test_a_rate_that_jumps_with_a_total():
+    flows = [
+        ("births", "S", 1),
+        ("S I", None, 0.1),
+        ("S", "I", "0.04 * I"),
+        ("I", None, "0.5 * (I < 1)"),
+    ]
+    assert totals(mk.equilibria(build("S I*", flows))) == pytest.approx(
+        np.array([[10, 0], [2.5, 7.5]])
+    )

@@ -219,3 +219,33 @@ def test_a_force_of_infection_that_is_negative_at_some_ages():
     flows = [("births", "S", 1), ("S", "I", "(1 - a / 30) * total(I)"), ("I", None, 1)]
     with pytest.raises(mk.InputError, match="from S to I is negative"):
         mk.r0(build("S:a I:a*", flows, 40))
+
+
+@pytest.mark.parametrize("clock", ["", "a"])
+@pytest.mark.parametrize(
+    "treated", ["min(0.5 * n, 0.4) / n", "0.5 * n / (1 + n) / n", "0.5 * (n > 0)"]
+)
+def test_a_rate_that_is_0_over_0_without_infection(treated, clock):
+    flows = [("births", "S", 1), ("S I", None, 0.1), ("S", "I", "0.04 * n"), ("I", None, treated)]
+    model = build(f"S:{clock} I:{clock}*", flows, INF, definitions={"n": "total(I)"})
+    found = mk.analyze(model, roots=2)
+    assert (found.r0.value, found.r0.growth_rate) == pytest.approx((2 / 3, -0.2))
+    assert [state.stable for state in found.equilibria] == [True]
+
+
+def test_powers_of_the_cases():
+    def model(power):
+        return build(
+            "S I*", [("births", "S", 1), ("S I", None, 0.1), ("S", "I", f"0.04 * I**{power}")]
+        )
+
+    assert mk.r0(model(1.5)).value == 0
+    with pytest.raises(mk.InputError, match="R0 is infinite"):
+        mk.r0(model(0.5))
+    assert [state.stable for state in mk.equilibria(model(0.5))] == [False, True]
+
+
+def test_a_mean_generation_time_with_no_removal():
+    found = mk.r0(outbreak("exp(-log(tau)**2 / 2) / tau", 0))
+    assert found.value == pytest.approx(sqrt(2 * pi), rel=1e-8)
+    assert found.generation_time == pytest.approx(exp(0.5), rel=1e-6)

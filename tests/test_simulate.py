@@ -239,5 +239,5 @@ def test_what_cannot_be_done_is_refused(run, arguments, status):
 
 
 def test_infinitely_many_people():
-    with pytest.raises(mk.InputError, match="infinitely many"):
+    with pytest.raises(mk.InputError, match="too slowly"):
         mk.simulate(build("N:a", [], INF, initial={"N": 1}), 1)

@@ -6,6 +6,7 @@ invader through every fold, and the points where the factor is 1 are the model's
 """
 
 from collections.abc import Collection
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -17,6 +18,7 @@ from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import Step, newton, solve_linearised, stepped
 from mckendrick.analysis.state import State
+from mckendrick.analysis.validity import jumps_with_population
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model.graph import ZERO
 from mckendrick.model.survival import typical_rate
@@ -104,6 +106,7 @@ class Branch:
         self.dial = make_dial(system, 0, links)
         self.equations = Equations(system, [self.dial], conserve=True)
         self.fed = bool(system.fed_by(resident.totals) & set(block))
+        self.jumps = jumps_with_population(system)
         self.tolerance = 1e-3
         self.unbounded = False
 
@@ -127,8 +130,13 @@ class Branch:
                 "Make births a constant number, or let births or deaths depend on density.",
             )
         self.unbounded = bool(decided) and decided[-1].level < 0
-        pairs = pairwise(decided)
-        return [self._crossing(p, q) for p, q in pairs if (p.level < 0) != (q.level < 0)]
+        found = []
+        for p, q in pairwise(decided):
+            if (p.level < 0) != (q.level < 0):
+                # The level can change sign by a jump, with no equilibrium between.
+                with suppress(ConvergenceError) if self.jumps else nullcontext():
+                    found.append(self._between(p, q, 0).state)
+        return found
 
     @staticmethod
     def _turning(points: list[_Point]) -> list[_Point]:
@@ -246,7 +254,7 @@ class Branch:
                 length *= max(0.25, 0.7 / strain)
                 continue
             if new is None or len(points) > _MOST_STEPS:
-                if abs(point.level) > 3 and point.level * point.tangent[-1] > 0:
+                if self.jumps or (abs(point.level) > 3 and point.level * point.tangent[-1] > 0):
                     break
                 raise self._lost()
             points += self._fold_between(point, new, length)
@@ -266,7 +274,7 @@ class Branch:
     def _lost(self) -> ConvergenceError:
         return ConvergenceError(
             f"the branch of steady states with {', '.join(self.block)} could not be followed",
-            "Look for a rate that jumps when a total crosses a threshold, and smooth it with tanh.",
+            "Look for a rate that changes very sharply with a total, and smooth it.",
         )
 
     def _between(self, first: _Point, second: _Point, index: int) -> _Point:
@@ -305,6 +313,3 @@ class Branch:
         near = min(abs(first.level), abs(second.level)) < 2 * reach + 1e-3
         turns = slopes[0] * slopes[1] < 0 and reach > 1e-11
         return [self._between(first, second, 1)] if turns and near else []
-
-    def _crossing(self, first: _Point, second: _Point) -> State:
-        return self._between(first, second, 0).state

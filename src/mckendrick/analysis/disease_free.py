@@ -23,10 +23,7 @@ def empty_population(system: System) -> State:
 @lru_cache(maxsize=16)
 def disease_free(system: System) -> State:
     """The one stable, non-empty steady state without infection."""
-    healthy = system.only([name for name, pool in system.pools.items() if not pool.infected])
-    # A pool that only the infection fills, such as a count of its deaths, stays empty here.
-    entered = healthy.closure(x.target for x in healthy.links if x.target and not x.source)
-    healthy = healthy.only(entered) if entered else healthy
+    healthy = system.without_infection()
     check_open(healthy)
     found = steady_states(healthy, empty_population(system).grid.layout)
     states = [state for state in found.states if any(state.totals.values())]

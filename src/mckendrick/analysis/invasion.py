@@ -6,42 +6,28 @@ the level and falls with z. R0 is exp(-level) where that radius is 1 at z = 0; t
 the z where it is 1 at level 0.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.branches import held, seeded
+from mckendrick.analysis.branches import held, rescaled, seeded
 from mckendrick.analysis.equations import Dial, Equations
+from mckendrick.analysis.kinks import VANISHING, kinked_pools
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.spectrum import essential_bound
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import NotApplicable
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import ZERO, walk
 from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
 
-_VANISHING = 1e-40
 
-
-def kinked_pools(system: System, occupied: Collection[str]) -> list[str]:
-    """Empty pools at which births have no derivative, as with F * M / (F + M) for two sexes."""
-    live, found = frozenset(occupied), set()
-    for link in system.links:
-        if link.source or system.pools[link.target or ""].infected:
-            continue
-        for node in walk([link.rate]):
-            critical = {"div": node.args[1:], "pow": node.args[:1], "sqrt": node.args}.get(node.op)
-            if node.op in ("min", "max", "lt", "le", "eq", "call"):
-                critical = tuple(arg for arg in node.args if "state" in arg.free)
-            if critical and all(system.while_only(arg, live) is ZERO for arg in critical):
-                found |= pools_read(node) - live
-    empty = [name for name, pool in system.pools.items() if name not in live and not pool.infected]
-    return empty if found & set(empty) else []
+class InfiniteR0(NotApplicable):
+    pass
 
 
 @lru_cache(maxsize=64)
@@ -49,11 +35,11 @@ def invasion_equations(system: System, occupied: frozenset[str], births: bool) -
     """Equations with a dial on the new infections, or on the `births` into empty pools."""
 
     def counted(part: System) -> list[int]:
-        if births:
-            return [
-                i for i, x in enumerate(part.links) if not x.source and x.target not in occupied
-            ]
-        return [i for i, link in enumerate(part.links) if system.is_new(link)]
+        return [
+            i
+            for i, link in enumerate(part.links)
+            if link.target not in occupied and (not link.source if births else system.is_new(link))
+        ]
 
     needed = {system.links[i].target or "" for i in counted(system)}
     needed -= set(system.infected) if births else set()
@@ -85,10 +71,11 @@ class Invasion:
         self.equations = equations
         self.dial = equations.dials[0]
         self.background = held(background.recast(equations), self.dial, 0.0)
-        self.kinked = kinked_pools(equations.system, background.totals)
+        system = equations.system
+        self.kinked = kinked_pools(system, background.totals, infection=bool(system.infected))
         self.state = self.background
         if self.kinked:
-            self.state = seeded(self.state, dict.fromkeys(self.kinked, _VANISHING))
+            self.state = seeded(self.state, dict.fromkeys(self.kinked, VANISHING))
         self._last: tuple[float, State, Linearisation] | None = None
         whole = self.at(0.0).system
         resident = {node for node in background.values if background.values[node].any()}
@@ -155,7 +142,7 @@ class Invasion:
             own -= {node for node, value in self.background.values.items() if value.any()}
             vector = system.restricted(own).null_vector(found[1])
             shape = {node: np.abs(vector[node]) for node in self.state.values if node in vector}
-            size = max(value.max() for value in shape.values()) / _VANISHING
+            size = max(value.max() for value in shape.values()) / VANISHING
             values = {**self.state.values, **{node: x / size for node, x in shape.items()}}
             self.state = replace(self.state, values=values)
             previous, found = found, solve()
@@ -164,9 +151,8 @@ class Invasion:
         else:
             if self.kinked and np.isfinite(found).all():
                 raise ConvergenceError(
-                    "the make-up of a very small population does not settle",
-                    "Births have no derivative at the empty state; add a small constant "
-                    "to the denominator of the mating function.",
+                    "the make-up of a very small invader does not settle",
+                    "A rate has no derivative at 0; add a small constant to its denominator.",
                 )
         return found
 
@@ -180,11 +166,23 @@ class Invasion:
             return crossing(lambda x: self.log_radius(x, 0.0), start, step, 70.0), 0.0
 
         level = self.settled(solve)[0]
+        if self.kinked and np.isfinite(level):
+            # With a power such as sqrt(I) the answer depends on how few the invaders are.
+            state = self.state
+            self.state = rescaled(state, dict.fromkeys(self.kinked, 1e-6))
+            gain, self.state = self.log_radius(level, 0.0), state
+            if gain > 1e-6:
+                raise InfiniteR0(
+                    "the fewer the cases, the more each one causes, so R0 is infinite",
+                    "Look for a power below 1, such as sqrt(I).",
+                )
+            level = level if gain > -1e-6 else np.inf
         if level == -np.inf:
             idle = [node.value for node, rate in self.exits.items() if not rate]
-            raise NotApplicable(
-                f"a stay in {', '.join(idle or self.targets)} need never end, so R0 is infinite",
-                "Add a flow out of it, such as recovery or death.",
+            raise InfiniteR0(
+                f"while they are few, nobody ever leaves {', '.join(idle or self.targets)}, "
+                "so R0 is infinite",
+                "Add a rate of recovery or death that is above 0 in an empty population.",
             )
         return level if level < 69 else np.inf
 
@@ -201,8 +199,9 @@ class Invasion:
             )
         return rate
 
-    def generation_time(self, level: float, scale: float) -> float:
-        """The mean time between generations: how fast the logarithm of R0 falls with z."""
-        by_z = self.log_radius(level, 1e-6j * scale).imag / (1e-6 * scale)
+    def generation_time(self, level: float, step: float) -> float:
+        """The mean time between generations: how fast the logarithm of R0 falls with z, by a
+        complex `step`."""
+        by_z = self.log_radius(level, 1j * step).imag / step
         ahead, behind = (self.log_radius(level + shift, 0.0) for shift in (1e-5, -1e-5))
         return float(-by_z * 2e-5 / (ahead - behind))

@@ -16,7 +16,7 @@ from mckendrick.numerics.panels import Mesh
 AGE = "@age"  # the other axes are named after their pools
 MAX_PANELS = 700
 
-_FARTHEST = 1e9
+_FARTHEST = 1e18
 _LEVELS = (4.0, 10.0, 18.0, 30.0, 45.0)  # cumulative hazards at which panels start out
 
 
@@ -49,11 +49,14 @@ class Layout:
         if high > _FARTHEST:
             what = "life" if axis == AGE else f"the stay in {axis}"
             raise InputError(
-                f"{what} does not end: a share of people remains for ever, so totals are infinite",
+                f"{what} does not end, or ends so slowly that totals cannot be found",
                 "Add a rate of leaving that does not fade away"
                 + (", or a finite [age] max." if axis == AGE else "."),
             )
-        steps = max(1, int(np.ceil(np.log(max(to - low, high - low) / (high - low)) / np.log(1.5))))
+        steps = max(
+            1 if high < 1e7 else 6,
+            int(np.ceil(np.log(max(to - low, high - low) / (high - low)) / np.log(1.5))),
+        )
         return self.with_edges(axis, low + (high - low) * 1.5 ** np.arange(1, steps + 1))
 
     def capped(self, axis: str, widths: Array | float) -> "Layout":
@@ -133,15 +136,13 @@ def first_layout(system: System) -> Layout:
     ends: dict[str, float] = {}
     oldest = high
     if system.aged:
-        # Immigrants may arrive later than any native survives.
-        late = any(link.kind == "inflow" for link in system.links) and np.isfinite(high)
         ages, exposure = age_exposure(system)
-        exposure = exposure * (not late) * (1.0 if np.isinf(high) else 0.5)
+        exposure = exposure * (1.0 if np.isinf(high) else 0.5)
         oldest = horizon(ages, exposure, _LEVELS[-1], high)
     shifts: list[float] = []
     for name, pool in system.pools.items():
         if pool.timed:
-            ends[name] = high - low if pool.aged else np.inf
+            ends[name] = system.longest_stay(name)
             own = system.duration_terms(name)
             breaks = landmarks.breakpoints(own, TAU, 0.0, ends[name])
             if pool.aged:

@@ -18,7 +18,7 @@ from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import FIRST_TOLERANCE, adapted, newton
 from mckendrick.analysis.state import State, empty_state
-from mckendrick.analysis.validity import is_feasible
+from mckendrick.analysis.validity import is_feasible, jumps_with_population
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model.system import System
 from mckendrick.numerics.bordered import Kind
@@ -109,7 +109,7 @@ class _Search:
         face = block | set(resident.totals)
         branch = Branch(self.equations(face).system, resident, block)
         for state in branch.equilibria():
-            self.record(face, state)
+            self.record(face, state, certain=not branch.jumps)
         self.findings.branches += 1
         if branch.unbounded and not self.by_face.get(face):
             self.findings.unbounded += branch.block
@@ -151,6 +151,7 @@ class _Search:
         residents = [state for parent in parents for state in self.by_face.get(parent, [])]
         around = max(residents, key=lambda state: sum(state.totals.values()), default=self.nothing)
         reached = bool(residents) or parents == [frozenset()]
+        reached &= not jumps_with_population(system)  # a jump cuts a branch in two
         if reached and known and _feedbacks(known[0]) <= 1:
             return
         structured = any(pool.aged or pool.timed for pool in system.pools.values())

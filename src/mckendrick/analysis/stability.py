@@ -5,15 +5,17 @@ model. A loop among plain numbers gives eigenvalues; the others are counted by t
 principle along the imaginary axis, and along lines further left to prove which roots are rightmost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from mckendrick.analysis.branches import seeded
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.factors import Factor, eigenvalues
 from mckendrick.analysis.grid import COARSE, FINE
-from mckendrick.analysis.invasion import Invasion, invasion_equations, kinked_pools
+from mckendrick.analysis.invasion import InfiniteR0, Invasion
+from mckendrick.analysis.kinks import VANISHING, kinked_pools
 from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import ROUNDOFF, resolve, unreached
@@ -31,7 +33,7 @@ from mckendrick.numerics.zeros import Zero
 @dataclass(frozen=True)
 class Stability:
     """`roots` are the rightmost, with none left out to the right of `complete_to`.
-    `unstable` is None if some roots are known to be unstable, but too many to count."""
+    `unstable` is None if some roots are known to be unstable, but cannot be counted."""
 
     unstable: int | None
     roots: tuple[complex, ...]
@@ -80,22 +82,29 @@ class _Linearised:
         self.equations = Equations(system)
         self.at = lru_cache(maxsize=4)(self._at)
         self.layout = state.grid.layout
-        self.growth: float | None = None
-        self.kinked = bool(kinked_pools(system, state.totals))
-        if self.kinked:
-            threshold = Threshold(system, state, births=True)
-            self.growth = threshold.solve(1e-9)[0]["growth_rate"]
-            self.layout = threshold.invasion.state.grid.layout
+        self.kinked: list[str] = []
+        self.invaders: list[tuple[Equations, float]] = []  # each with its growth rate
+        for infection in (False, True):
+            if pools := kinked_pools(system, state.totals, infection=infection):
+                self.kinked += pools
+                threshold = Threshold(system, state, births=not infection)
+                if (rate := threshold.solve(1e-9)[0]["growth_rate"]) is not None:
+                    self.invaders.append((threshold.equations, rate))
+                    self.layout = self.layout.merged(threshold.invasion.state.grid.layout)
+
+    def _with_invaders(self, state: State) -> State:
+        whole = seeded(state.recast(self.equations), dict.fromkeys(self.kinked, VANISHING))
+        values = dict(whole.values)
+        for equations, rate in self.invaders:
+            invasion = Invasion(equations, state)
+            invasion.growth_rate(rate, 1e-6 * (abs(rate) + typical_rate(self.system)))
+            values |= {x: y for x, y in invasion.state.values.items() if x in values and y.any()}
+        return replace(whole, values=values)
 
     def _at(self, layout: Layout, order: int) -> Linearisation:
         state = resolve(self.state, layout, order).state
-        if self.growth is not None:
-            # Where births have no derivative, linearise along the invader's own stable shape.
-            equations = invasion_equations(self.system, frozenset(state.totals), True)
-            invasion = Invasion(equations, state)
-            invasion.growth_rate(self.growth, 1e-6 * (abs(self.growth) + typical_rate(self.system)))
-            state = invasion.state
-        linear = Linearisation(state.recast(self.equations))
+        state = self._with_invaders(state) if self.kinked else state.recast(self.equations)
+        linear = Linearisation(state)
         linear.system = _without_fixed_sums(linear.system, self.system)
         return linear
 
@@ -130,7 +139,10 @@ def _rightmost(
 
 def stability(system: System, state: State, wanted: int, rtol: float) -> Stability:
     """The stability of a steady state within `system`, with up to `wanted` roots."""
-    linearised, scale = _Linearised(system, state), typical_rate(system)
+    try:
+        linearised, scale = _Linearised(system, state), typical_rate(system)
+    except InfiniteR0:  # an invader outgrows every exponential
+        return Stability(None, (), (), np.inf, smooth=False)
     linear = linearised.at(linearised.layout, COARSE)
     essential = essential_bound(linear.state, linear.state.values)
     if essential > 0:

@@ -115,11 +115,11 @@ class Threshold:
         self._check_sign(fine, level)
         # The two orders can agree on one number by luck, so each estimate backs up the other.
         values["r0"], errors["r0"] = math.exp(-level), math.exp(-level) * max(in_r0, in_rate / 10)
-        time = np.inf
-        if fine.leftmost < 0:  # else its tail is too heavy for a mean to be certain
-            values["generation_time"] = time = fine.generation_time(level, self.scale)
-            coarse = self.invasion.generation_time(self.level, self.scale)
-            errors["generation_time"] = max(abs(time - coarse), 1e-9 * time)
+        # Unequal steps, so that a tail too heavy for a mean shows as disagreement.
+        time = fine.generation_time(level, (1e-7 if fine.leftmost < 0 else 1e-9) * self.scale)
+        error = abs(time - self.invasion.generation_time(self.level, 1e-6 * self.scale))
+        if error < 1e-2 * time:
+            values["generation_time"], errors["generation_time"] = time, max(error, 1e-9 * time)
         if rate is not None:
             through_r0 = min(in_r0 * max(1, 1 / (time * size)), rtol)
             values["growth_rate"], errors["growth_rate"] = (

@@ -51,8 +51,8 @@ def check_open(system: System) -> None:
         raise NotApplicable(
             f"nobody in {', '.join(trapped)} ever leaves the model, "
             "so it has no isolated steady state",
-            "Give the model births and deaths. To count deaths or cases, name the flow "
-            "and let it leave the model, rather than collect it in a compartment.",
+            "`simulate` runs it as it is. For R0 and equilibria, give it births and deaths. "
+            "To count deaths, name their flow rather than collect them in a compartment.",
         )
 
 
@@ -87,6 +87,10 @@ def check_fixed_rates(system: System, grid: Grid) -> None:
             if wrong.any():
                 where = {next(iter(link.rate.free)): mesh.nodes[wrong][0]}
                 raise bad_value(link.label, values[wrong][0], where, link.place)
+
+
+def jumps_with_population(system: System) -> bool:
+    return any(x.op in ("lt", "le", "table") and "state" in x.free for x in walk(system.rates))
 
 
 def check_jumps(state: State) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,8 @@ def age_edges(system: System, reached: float = math.inf) -> Array:
 
 
 def duration_edges(system: System, reached: float = math.inf) -> Array:
-    span = system.ages[1] - system.ages[0]
     longest = max(
-        horizon(*stay_exposure(system, name), _FEW_LEFT, span if pool.aged else math.inf)
+        horizon(*stay_exposure(system, name), _FEW_LEFT, system.longest_stay(name))
         for name, pool in system.pools.items()
         if pool.timed
     )
@@ -51,6 +51,12 @@ def duration_edges(system: System, reached: float = math.inf) -> Array:
 
 def middles(edges: Array) -> Array:
     return (edges[1:] + edges[:-1]) / 2
+
+
+def positive(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}", "Give a positive time, in the model's unit.")
+    return float(value)
 
 
 def rising(points: Sequence[float] | Array, name: str, least: int) -> Array:
@@ -65,7 +71,7 @@ def rising(points: Sequence[float] | Array, name: str, least: int) -> Array:
         or not (found[0] >= 0 and (found[1:] > found[:-1]).all())
     ):
         raise InputError(
-            f"{name} must be at least {least} rising number{'s' * (least > 1)}, none below 0",
+            f"{name} must be a list of {least} or more rising numbers, none below 0",
             "For example: 0, 5, 18, 65.",
         )
     return found

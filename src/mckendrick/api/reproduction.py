@@ -105,13 +105,17 @@ class Reproduction:
         threshold, state, cases, values = self._distributions()
         if threshold.invasion.kinked:
             raise InputError(
-                "births have no derivative at the empty state, so generations cannot be told apart",
+                "a rate has no derivative at 0, so one generation cannot be followed alone",
                 "Use `generation_time`, the mean.",
             )
         check_rtol(rtol, 1e-13)
-        span = until or bands.round_up(3 * (self.generation_time or 1 / threshold.scale))
+        span = (
+            bands.positive(until, "until")
+            if until is not None
+            else bands.round_up(3 * (self.generation_time or 1 / threshold.scale))
+        )
         for attempt in range(8):
-            times = np.linspace(0, bands.rising([0, span], "until", 2)[1], 201)
+            times = np.linspace(0, span, 201)
             system = first_generation(
                 system_of(self._model), state, cases, values, self.value, span
             )

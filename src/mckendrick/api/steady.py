@@ -134,7 +134,7 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
     if any(abs(z.real) <= error for z, error in zip(spectrum.roots, spectrum.errors, strict=True)):
         notes.append("A root lies on the imaginary axis, so the roots do not decide stability.")
     if spectrum.unstable is None:
-        notes.append("The unstable roots are too many to count.")
+        notes.append("The state is unstable, but its unstable roots could not be counted.")
     if not spectrum.smooth:
         notes.append(
             "Some rates have no derivative here, so the roots may not tell the whole story."

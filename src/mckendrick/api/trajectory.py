@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,16 +21,8 @@ if TYPE_CHECKING:
 MAX_NUMBERS = 3e7  # in one result
 
 
-def _positive(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(
-            f"{name} is {value!r}", "Give a positive number, in the model's time unit."
-        )
-    return float(value)
-
-
 def _output_times(until: float, every: float | None, numbers_each: int) -> Array:
-    count = 200 if every is None else until / _positive(every, "every")
+    count = 200 if every is None else until / bands.positive(every, "every")
     if count * numbers_each > MAX_NUMBERS:
         raise InputError(
             f"{count:.3g} output times are over the limit of {MAX_NUMBERS:.0e} numbers a result",
@@ -72,7 +63,7 @@ def simulate(
     from mckendrick.simulation.recording import Request
 
     check_rtol(rtol, 1e-13)
-    system, until = system_of(model), _positive(until, "until")
+    system, until = system_of(model), bands.positive(until, "until")
     aged, timed = system.owners_with("aged"), system.owners_with("timed")
     for name, asked, present in (
         ("age", age_bands is not None, aged),
@@ -89,8 +80,11 @@ def simulate(
     if age_bands is not None:
         edges = bands.rising(age_bands, "age_bands", 1)
         ages["bands"] = np.append(edges[edges < system.ages[1]], system.ages[1])
-        if len(ages["bands"]) < 2:
-            raise InputError("every age band lies beyond [age] max", "Give their lower edges.")
+        if edges[-1] > system.ages[1] or len(ages["bands"]) < 2:
+            raise InputError(
+                f"an age band starts at {edges[-1]:g}, where nobody is left",
+                f"Give lower edges below [age] max, which is {system.ages[1]:g}.",
+            )
     stays = None
     if durations is True:
         spread = any(

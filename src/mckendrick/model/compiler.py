@@ -1,6 +1,7 @@
 """From a stated model to its compiled form, with every check on the way."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from mckendrick.model.parser import VARIABLES, Syntax, parse
 from mckendrick.model.parts import Expression, Flow, Origin
 from mckendrick.model.signs import check_signs
 from mckendrick.model.splitting import separate_newborns
+from mckendrick.model.survival import longest_stay
 from mckendrick.model.system import Link, Pool, Start, System
 
 if TYPE_CHECKING:
@@ -27,6 +29,8 @@ def compile_model(model: "Model", origin: Origin, tables: Mapping[str, Steps]) -
     values = {name: term.node for name, term in terms.items() if set(term.uses) <= {"t"}}
     initial = {name: compiler.start(name, text) for name, text in model.initial.items()}
     system = System(compiler.scope.ages, compiler.pools, tuple(links), values, initial)
+    pools = {n: replace(x, longest=longest_stay(system.hazard(n))) for n, x in system.pools.items()}
+    system = replace(system, pools=pools)
     check_signs(system)
     return separate_newborns(system)
 

@@ -64,6 +64,8 @@ def _syntax_error(error: Exception, text: str, label: str) -> InputError:
         )
     line = text.split("\n")[int(found[2]) - 1]
     remedy = 'Write key = value, once for each key, with expressions in quotes: rate = "2 * mu".'
+    if re.search(r"^\s*\[flows\]", text, re.MULTILINE):
+        remedy = "Start every flow with [[flows]], in double brackets."
     for marks, advice in _LOOKALIKES.items():
         if any(mark in line for mark in marks):
             remedy = advice
@@ -84,7 +86,8 @@ def load_with(source: str | os.PathLike[str], settings: Mapping[str, float]) -> 
     if not os.path.exists(path) or (os.path.isdir(path) and label in example_files()):
         if label not in example_files():
             nearby = [str(file) for file in path.parent.glob("*.toml")]
-            hint = suggest(label, [*nearby, *example_files()])
+            exact = [name for name in nearby if Path(name) == Path(f"{label}.toml")]
+            hint = suggest(exact[0] if exact else label, [*nearby, *example_files()])
             raise InputError(
                 f"there is no file or shipped example '{label}'",
                 hint if hint.startswith("Did") else "`mckendrick examples` lists the examples.",

@@ -24,6 +24,8 @@ _HINTS = {
     "|": "Write `or`.",
     "!": "Write `not`, or != to compare.",
     "[": "Use round brackets.",
+    "%": "There is no remainder; for a yearly pattern use sin(2 * pi * t).",
+    ".": "Write functions plainly, as exp(x).",
     "if": "Write where(condition, x, y).",
     "\u2212": "That is a typographic minus; write -.",
     "\u2013": "That is a dash; write -.",

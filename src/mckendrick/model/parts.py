@@ -76,7 +76,12 @@ def expect(value: Any, kinds: type | tuple[type, ...], wanted: str) -> Any:
 
 
 def number(value: Any, *, finite: bool = True) -> float:
-    expect(value, Real, "a number, without quotes")
+    if isinstance(value, str):
+        raise InputError(
+            f"expected a number, but found {value!r:.60}",
+            "Write a plain number, without quotes. An expression belongs in [definitions].",
+        )
+    expect(value, Real, "a number")
     try:
         result = float(value)
     except OverflowError:

@@ -53,7 +53,9 @@ def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: 
     low, high = ages
     count = 40 if node.free >= {"a", "tau"} or "state" in node.free else 400
     a = _points(node, A, low, high, count)[:, None]
-    tau = _points(node, TAU, 0.0, high - low if pool.aged else np.inf, count)[None, :]
+    tau = _points(node, TAU, 0.0, min(pool.longest, high - low if pool.aged else np.inf), count)[
+        None, :
+    ]
     if pool.aged and node.free >= {"a", "tau"}:
         tau = np.minimum(tau, (a - low) * (1 - 1e-9))
     clocks = {A: a, B: a[::-1], TAU: tau, T: np.float64(1e-9)}

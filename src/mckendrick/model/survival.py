@@ -5,8 +5,20 @@ from functools import lru_cache
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import TAU, ZERO, A, Node, T, atoms_of, const, sample
+from mckendrick.model.algebra import substitute, summands
+from mckendrick.model.graph import (
+    TAU,
+    ZERO,
+    A,
+    Node,
+    T,
+    add_all,
+    apply,
+    atoms_of,
+    const,
+    sample,
+    walk,
+)
 from mckendrick.model.landmarks import breakpoints, peaks
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
@@ -36,7 +48,8 @@ def _running(x: Array, hazard: Array) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def age_exposure(system: System, times: tuple[float, ...] = (0.0,)) -> tuple[Array, Array]:
-    """Ages, and the cumulative hazard of the longest-lived mix of compartments."""
+    """Ages, and the cumulative hazard of the longest-lived mix of compartments, counted from
+    the last age at which anybody enters from outside."""
     low, high = system.ages
     a = _probes(system, A, low, high)
     index = {pool.name: i for i, pool in enumerate(p for p in system.pools.values() if p.aged)}
@@ -50,7 +63,10 @@ def age_exposure(system: System, times: tuple[float, ...] = (0.0,)) -> tuple[Arr
                 matrix[:, index[link.target], index[link.source]] += rate
     if not index:
         return _running(a, np.zeros(len(a)))
-    return _running(a, np.maximum(-np.linalg.eigvals(matrix).real.max(axis=1), 0))
+    inflows = [link.rate for link in system.links if link.kind == "inflow"]
+    ends = [_reach(system, rate, times) for rate in inflows]
+    last = max((end for end in ends if np.isfinite(end)), default=low)
+    return _running(a, np.maximum(-np.linalg.eigvals(matrix).real.max(axis=1), 0) * (a > last))
 
 
 @lru_cache(maxsize=256)
@@ -59,8 +75,7 @@ def stay_exposure(
 ) -> tuple[Array, Array]:
     """Durations, and the least cumulative hazard of leaving the pool by each."""
     low, high = system.ages
-    span = high - low if system.pools[name].aged else np.inf
-    tau = _probes(system, TAU, 0.0, span)
+    tau = _probes(system, TAU, 0.0, system.longest_stay(name))
     entry = np.array([low])
     if system.pools[name].aged:
         reach = horizon(*age_exposure(system, times), 10.0, high)
@@ -81,13 +96,27 @@ def horizon(x: Array, exposure: Array, level: float, end: float) -> float:
     return float(x[-1] if np.isinf(end) else end)
 
 
-def death_at_end(system: System, near: Array) -> list[float]:
-    """For each aged pool, the c in a hazard c / (max - a), from an age `near` the end."""
-    points = {A: near, TAU: (near - system.ages[0]) / 2}
-    hazards = (system.hazard(name) for name, pool in system.pools.items() if pool.aged)
-    return [
-        round(float((_alone(x, points, (0.0,)) * (system.ages[1] - near))[0]), 3) for x in hazards
-    ]
+def longest_stay(hazard: Node) -> float:
+    """The duration at which a hazard such as 1 / (4 - tau) has taken everybody, or infinity."""
+    terms = [term for term in summands(hazard) if term.free == {"tau"}]
+    poles = [x.args[1] for x in walk(terms) if x.op == "div"]
+    poles += [x.args[0] for x in walk(terms) if x.op == "pow"]
+    for end in breakpoints([apply("abs", x) for x in poles], TAU, 0.0, np.inf)[1:-1]:
+        gaps = end * np.array([1e-6, 1e-9])
+        near, nearer = sample(add_all(terms), {TAU: end - gaps}) * gaps
+        if nearer > 0.99 * near > 0:
+            return float(end)
+    return np.inf
+
+
+def powers_at_end(system: System, name: str | None) -> list[float]:
+    """The c in each hazard like c / (distance to the end), of age or of a pool's stay."""
+    low, high = (0.0, system.pools[name].longest) if name else system.ages
+    gap = 1e-9 * (high - low)
+    ages = np.array([sum(system.ages) / 2 if name else high - gap])
+    points = {A: ages, TAU: np.array([high - gap]) if name else (ages - low) / 2}
+    names = [name] if name else [pool.name for pool in system.pools.values() if pool.aged]
+    return [round(float(_alone(system.hazard(x), points, (0.0,))[0] * gap), 3) for x in names]
 
 
 def typical_rate(system: System) -> float:
@@ -116,6 +145,14 @@ def extent(density: Node, clock: Node, low: float, high: float, others: dict[Nod
     return float(np.inf if end > low + 9e6 else end)
 
 
+def _reach(system: System, density: Node, times: tuple[float, ...]) -> float:
+    """The age at which an initial density or an inflow ends."""
+    others = {T: np.array([times]), TAU: np.geomspace([1e-3], [1e2], len(times), axis=1)}
+    # A term in proportion to a density reaches no further than the people do.
+    atoms = {x: const(0.0 if "a" in x.free else 0.37) for x in atoms_of(density)}
+    return extent(substitute(density, atoms), A, *system.ages, others)
+
+
 def oldest_at_start(system: System, times: tuple[float, ...]) -> float:
     """The greatest age at which anybody is present at t = 0, or enters from outside."""
     low, high = system.ages
@@ -126,16 +163,13 @@ def oldest_at_start(system: System, times: tuple[float, ...]) -> float:
         (x.density, x.place) for name, x in system.initial.items() if system.pools[name].aged
     ]
     sources += [(link.rate, link.place) for link in system.links if link.kind == "inflow"]
-    others = {T: np.array([times]), TAU: np.geomspace([1e-3], [1e2], len(times), axis=1)}
     for density, place in sources:
-        # A term in proportion to a density reaches no further than the people do.
-        atoms = {x: const(0.0 if "a" in x.free else 0.37) for x in atoms_of(density)}
-        oldest = max(oldest, extent(substitute(density, atoms), A, low, high, others))
-        if any(isinstance(atom.value, tuple) for atom in atoms):  # disease_free
+        oldest = max(oldest, _reach(system, density, times))
+        if any(isinstance(atom.value, tuple) for atom in atoms_of(density)):  # disease_free
             oldest = max(oldest, horizon(*age_exposure(system), 30.0, high))
         if np.isinf(oldest):
             raise InputError(
-                "this density does not fall off with age, so it holds infinitely many people",
+                "this density falls off too slowly with age to be summed",
                 "Make it decay, or give [age] a finite max.",
                 place,
             )

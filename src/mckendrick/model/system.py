@@ -1,5 +1,6 @@
 """The compiled form of a model: pools of people, and flows whose rates are expression graphs."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -13,13 +14,17 @@ from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, add_all, atoms_of, 
 
 @dataclass(frozen=True)
 class Pool:
-    """A compartment, or a part of the compartment `owner` that needs fewer clocks."""
+    """A compartment, or a part of the compartment `owner` that needs fewer clocks.
+
+    Nobody stays beyond the duration `longest`, since the hazard grows without bound there.
+    """
 
     name: str
     aged: bool
     timed: bool
     infected: bool
     owner: str
+    longest: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,10 @@ class System:
     def rates(self) -> list[Node]:
         return [link.rate for link in self.links]
 
+    def longest_stay(self, name: str) -> float:
+        pool = self.pools[name]
+        return min(pool.longest, self.ages[1] - self.ages[0] if pool.aged else math.inf)
+
     def hazard(self, name: str) -> Node:
         """The total per-capita rate of leaving a pool."""
         return add_all(link.rate for link in self.links if link.source == name)
@@ -145,6 +154,12 @@ class System:
         pools = {name: pool for name, pool in self.pools.items() if name in live}
         values = {name: self.while_only(node, live) for name, node in self.values.items()}
         return System(self.ages, pools, links, values)
+
+    def without_infection(self) -> "System":
+        """The pools that can be occupied while nobody is infected."""
+        healthy = self.only([name for name, pool in self.pools.items() if not pool.infected])
+        entered = healthy.closure(x.target for x in healthy.links if x.target and not x.source)
+        return healthy.only(entered) if entered else healthy
 
     def is_active(self, link: Link, live: Collection[str]) -> bool:
         """Whether anybody takes the flow while only the `live` pools hold people."""

@@ -29,8 +29,10 @@ def figure(value: float, error: float | None = 0.0) -> str:
     digits = min(7, math.ceil(math.log10(abs(value) / error)) + 1) if error and value else 7
     if digits < 1:
         return "0"
-    if 1e6 <= abs(value) < 1e12 and digits == 7 and (error or 0) < 1:
-        return f"{value:.0f}"
+    if 1 <= abs(value) < 1e12:  # whole numbers of people, never in powers of ten
+        places = digits - 1 - math.floor(math.log10(abs(value)))
+        if places < 0:
+            return f"{value if (error or 0) < 1 else round(value, places):.0f}"
     return f"{value:.{digits}g}"
 
 
@@ -42,11 +44,16 @@ def _root(z: complex, error: float) -> str:
     return figure(z.real, error) + (f" +/- {figure(z.imag, error)}i" if z.imag else "")
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # the command deals with it; Rich would exit with status 1
+
+
 class Terminal:
     """Users' text is printed as it is, never read as markup."""
 
     def __init__(self) -> None:
-        self.console = Console(markup=False, highlight=False, emoji=False)
+        self.console = _Console(markup=False, highlight=False, emoji=False)
 
     def say(self, text: str = "", style: str = "", indent: int = 0) -> None:
         self.console.print(
@@ -133,6 +140,12 @@ class Terminal:
     def _equilibrium(self, number: int, state: Equilibrium, unit: str) -> None:
         self.say()
         kind = state.kind.replace("_", "-") if any(state.totals.values()) else "nobody is left"
+        absent = [name for name, total in state.totals.items() if not total]
+        kind += (
+            f", without {', '.join(absent)}"
+            if absent and state.kind in ("endemic", "positive")
+            else ""
+        )
         self.say(f"Equilibrium {number}: {kind}", "bold")
         verdict = stability_in_words(state, unit)
         self.say(f"{verdict[0].upper()}{verdict[1:]}.", "green" if state.stable else "red", 2)
@@ -154,7 +167,7 @@ class Terminal:
             )
             roots = list(map(_root, state.roots, state.errors["roots"]))
             self.table((["", *roots[i : i + 2]] for i in range(0, len(roots), 2)), "lll")
-        elif math.isfinite(state.roots_right_of):
+        elif -math.inf < state.roots_right_of < 0:
             self.say(f"Roots: {unstable}, and none right of {state.roots_right_of:.3g}.", indent=2)
         for note in state.notes:
             self.say(note, indent=2)

@@ -9,10 +9,10 @@ from mckendrick.model import landmarks
 from mckendrick.model.graph import TAU, A, Node, T, walk
 from mckendrick.model.survival import (
     age_exposure,
-    death_at_end,
     extent,
     horizon,
     oldest_at_start,
+    powers_at_end,
     stay_exposure,
 )
 from mckendrick.model.system import System
@@ -107,7 +107,9 @@ class Planner:
         self.step = min(until / 32, 0.7 * min(stays), float(np.diff(outputs).max()))
 
     def _stay(self, name: str, level: float) -> float:
-        return horizon(*stay_exposure(self.system, name, self.moments), level, np.inf)
+        return horizon(
+            *stay_exposure(self.system, name, self.moments), level, self.system.pools[name].longest
+        )
 
     def _axis(
         self,
@@ -116,9 +118,16 @@ class Planner:
         end: float,
         ranges: landmarks.Ranges,
         width: float,
-        survival: tuple[Array, Array],
+        name: str | None,
     ) -> Axis:
-        low, high = self.system.ages if clock is A else (0.0, np.inf)
+        """The age axis, or that of the duration in the pool `name`."""
+        system = self.system
+        low, high = (0.0, system.pools[name].longest) if name else system.ages
+        survival = (
+            stay_exposure(system, name, self.moments)
+            if name
+            else age_exposure(system, self.moments)
+        )
         breaks = landmarks.breakpoints(roots, clock, low, end)
         sampled = [x.args[1].value for x in walk(roots) if x.op == "at" and x.args[1].op == "const"]
         breaks = distinct(np.append(breaks, sampled), low, end)
@@ -141,8 +150,9 @@ class Planner:
         if powers:  # extrapolation deals with a singular start, which no cuts could resolve
             narrow &= edges[:-1] > low + 4 * width
         if end == high:
-            near = np.array([end - 1e-9 * (end - low)])
-            powers |= {1 + x for x in death_at_end(self.system, near) if 0.01 < x < 0.98}
+            # A stay has the lower power, as the few who outlast it miss their flow.
+            lost = [c + (not name) for c in powers_at_end(system, name) if c > 0.01]
+            powers |= {power for power in lost if power < 1.98}
         stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
         nothing = np.empty(0)
         return Axis(
@@ -160,7 +170,7 @@ class Planner:
         span = min(horizon(*survival, 5.0, high), end) - low
         width = max(min(span / _AGE_CELLS, _STEPS_A_COHORT * self.step), self.step, span / 1500)
         ranges = self._ranges(end)
-        axis = self._axis(self.roots, A, end, ranges, width, survival)
+        axis = self._axis(self.roots, A, end, ranges, width, None)
         starts = [s.density for name, s in system.initial.items() if system.pools[name].aged]
         return _initial_edges(starts, A, low, top, ranges, axis, np.array(self.marks["a"]))
 
@@ -181,7 +191,7 @@ class Planner:
             top = extent(start.density, TAU, 0.0, limit, {A: some[None, :]})
             if np.isinf(top):
                 raise InputError(
-                    "this density does not fall off with tau, so it holds infinitely many people",
+                    "this density falls off too slowly with tau to be summed",
                     "Make it decay, as in exp(-tau).",
                     start.place,
                 )
@@ -191,11 +201,11 @@ class Planner:
             top + self.until * (1 + 1e-9),
             max(self._stay(name, _GONE), top) * self.reach,
         )
+        end = min(end, system.pools[name].longest)
         width = min(self._stay(name, 1.0), limit / 4, end / 4) / 5
         width = max(min(width, _STEPS_A_COHORT * self.step), self.step)
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
-        survival = stay_exposure(system, name, self.moments)
-        axis = self._axis(system.duration_terms(name), TAU, end, ranges, width, survival)
+        axis = self._axis(system.duration_terms(name), TAU, end, ranges, width, name)
         roots = [start.density] if start else []
         return _initial_edges(roots, TAU, 0.0, top, ranges, axis, np.array(self.marks["tau"]))
 

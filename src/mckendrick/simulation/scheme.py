@@ -258,8 +258,11 @@ class Scheme:
             found["turnover", name] = do("max", do("dot", outflow, one, shape=NUMBER), births)
             # The flow out of cells that one step would empty, unless they end within it anyway.
             sudden = do("lt", self.assembler.number(6.0), do("mul", hazard, self.step))
-            if pool.aged:
-                ahead = do("sub", self.assembler.number(system.ages[1]), self.centres[0])
+            ends = [(system.ages[1], self.centres[0])] * pool.aged
+            if pool.timed:
+                ends.append((pool.longest, self.centres[self.axes[name]]))
+            for end, clock in ends:
+                ahead = do("sub", self.assembler.number(end), clock)
                 sudden = do("mul", sudden, do("lt", self.step, ahead))
             found["sudden", name] = do("dot", outflow, sudden, shape=NUMBER)
         self.observed = {key: self.assembler.input(NUMBER) for key in found}
