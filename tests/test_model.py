@@ -56,6 +56,11 @@ def test_a_python_function_of_both_clocks():
     assert other == pytest.approx(one, abs=1e-4 * one.max())
 
 
+def test_a_python_function_that_jumps_at_no_cases():
+    model = sis(lambda cases: np.where(cases > 0, 0.5, 0.0))
+    assert mk.r0(model).value == pytest.approx(mk.r0(sis(0.5)).value, rel=1e-9)
+
+
 def test_a_function_that_is_not_vectorised():
     with pytest.raises(mk.InputError, match=r"flow 3.*\n.*np\.where"):
         sis(lambda a: 0.2 if a < 10 else 0.5)

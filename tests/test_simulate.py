@@ -241,3 +241,14 @@ def test_what_cannot_be_done_is_refused(run, arguments, status):
 def test_infinitely_many_people():
     with pytest.raises(mk.InputError, match="too slowly"):
         mk.simulate(build("N:a", [], INF, initial={"N": 1}), 1)
+
+
+@pytest.mark.parametrize("centre", [0, 1.3])
+@pytest.mark.parametrize(
+    ("peak", "area"), [("abs(x) < 0.008", 0.016), ("exp(-(x / 0.004)**2)", 0.004 * np.pi**0.5)]
+)
+def test_a_peak_of_days_in_duration(centre, peak, area):
+    flows = [("inflow", "N", 1), ("births", "M", "total(N, peak)"), ("M", None, 1)]
+    model = build("N:ad M", flows, 60, definitions={"x": f"tau - {centre}", "peak": peak})
+    exact = area * (60 - centre) * (1 - np.exp(centre - 4)) / (1 if centre else 2)
+    assert total(mk.simulate(model, 4), "M")[-1] == pytest.approx(exact, rel=2e-4)

@@ -6,20 +6,38 @@ with a vanishing number of people in those pools, in the make-up that an invader
 
 from collections.abc import Collection, Iterator
 
-from mckendrick.model.graph import ZERO, Node, walk
+import numpy as np
+
+from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, sample, walk
 from mckendrick.model.system import System
 
 VANISHING = 1e-40
 
 
-def _critical(rate: Node) -> Iterator[list[Node]]:
+def _looks_smooth(call: Node, ages: tuple[float, float]) -> bool:
+    """Whether a Python function is linear near 0 in the arguments that read the population."""
+    span = min(ages[1] - ages[0], 100.0)
+    clocks = {A: ages[0] + 0.6 * span, B: ages[0] + 0.4 * span, TAU: 0.01 * span, T: 0.0}
+    moving = [arg for arg in call.args if "state" in arg.free]
+    # Columns: nobody, each argument alone, and all together at twice the size.
+    sizes = VANISHING * np.column_stack(
+        [np.zeros(len(moving)), np.eye(len(moving)), np.full(len(moving), 2)]
+    )
+    values = sample(call, {**clocks, **dict(zip(moving, sizes, strict=True))})
+    changes = values[1:] - values[0]
+    return bool(np.isclose(2 * changes[:-1].sum(), changes[-1], rtol=1e-6, atol=0))
+
+
+def _critical(rate: Node, ages: tuple[float, float]) -> Iterator[list[Node]]:
     """Sets of expressions such that the rate is not smooth where all of a set are 0."""
-    for node in walk([rate]):
+    for node in (node for node in walk([rate]) if "state" in node.free):
         args = {"div": node.args[1:], "pow": node.args[:1]}.get(node.op, node.args)
-        if node.op in ("div", "pow", "sqrt", "log", "call"):
-            yield [arg for arg in args if "state" in arg.free]
-        elif node.op in ("min", "max", "lt", "le", "eq") and "state" in node.free:
+        if node.op in ("min", "max", "lt", "le", "eq"):
             yield list(args)
+        elif node.op in ("div", "pow", "sqrt", "log") or (
+            node.op == "call" and not _looks_smooth(node, ages)
+        ):
+            yield [arg for arg in args if "state" in arg.free]
 
 
 def kinked_pools(system: System, occupied: Collection[str], *, infection: bool) -> list[str]:
@@ -33,7 +51,7 @@ def kinked_pools(system: System, occupied: Collection[str], *, infection: bool) 
     for link in system.links:
         if not infection and not {link.source, link.target} <= {None, *healthy}:
             continue
-        for args in _critical(link.rate):
+        for args in _critical(link.rate, system.ages):
             if vanishes(args, occupied) and vanishes(args, {*healthy, *occupied}) == infection:
                 empty = [name for name in system.pools if name not in occupied]
                 return [name for name in empty if (name not in healthy) == infection]

@@ -114,7 +114,8 @@ def resolve(function: Function, edges: Array, probes: Array, tolerance: float = 
             missed = np.fmax(missed, np.nan_to_num(np.abs(function(x) - rows @ basis), posinf=0.0))
         whole = min(area, np.abs(values) @ mesh.weights + floor)
         poor = (missed > tolerance * size) & (missed * mesh.widths > 0.01 * tolerance * whole)
-        singular = ~np.isfinite(function(edges))
+        # Round-off can leave a pole finite, yet far above anything that the probes met.
+        singular = ~(np.abs(function(edges)) < 1e4 * np.abs(truth).max())
         poor &= ~((singular[:-1] | singular[1:]) & (mesh.widths < span / 16))
         poor &= mesh.widths > 1e-10 * np.maximum(np.abs(edges[1:]), span)
         if not poor.any():

@@ -1,5 +1,7 @@
 """Tables and contact kernels in the form that the machine reads."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
@@ -14,16 +16,8 @@ from mckendrick.simulation.plan import Axis
 MAX_NODES = 3200
 
 
-def _mesh(core: Node, axis: Axis, parts: int) -> Mesh:
-    low, high = axis.breaks[[0, -1]]
-    edges = landmarks.breakpoints([core], A, low, high)
-    if core.op == "table":
-        return Mesh(edges, 1)
-    if oblique_switches(core):  # no mesh resolves these, so it is refined with the cohorts
-        widths = 4 * np.interp(
-            edges[:-1], axis.points, np.maximum(axis.widths, np.median(axis.widths))
-        )
-        return Mesh(subdivide(edges, parts * np.ceil(np.diff(edges) / widths)), 4)
+def _resolving_mesh(core: Node, edges: Array) -> Mesh:
+    """Panels on which a smooth kernel is a polynomial in either age."""
     mesh = Mesh(edges, 10)
     while mesh.size <= MAX_NODES:
         values = np.nan_to_num(sample(core, {A: mesh.nodes[:, None], B: mesh.nodes[None, :]}))
@@ -31,7 +25,7 @@ def _mesh(core: Node, axis: Axis, parts: int) -> Mesh:
             mesh.rule.tail(x.reshape(-1, mesh.panels, 10)).max(axis=0) for x in (values, values.T)
         ]
         poor = np.maximum(*tails) > 1e-7 * np.abs(values).max()
-        poor &= mesh.widths > 1e-7 * (high - low)
+        poor &= mesh.widths > 1e-7 * np.ptp(edges)
         if not poor.any():
             break
         mesh = Mesh(subdivide(mesh.edges, 1 + poor), 10)
@@ -40,11 +34,28 @@ def _mesh(core: Node, axis: Axis, parts: int) -> Mesh:
 
 def kernel_constants(core: Node, axis: Axis, parts: int) -> Array:
     """The map from Legendre moments of people to Legendre coefficients of the contact sum."""
-    mesh = _mesh(core, axis, parts)
+    low, high = axis.breaks[[0, -1]]
+    if not oblique_switches(core):
+        return _fixed_constants(core, low, high)
+    # No mesh resolves a kink along a diagonal, so this one is refined with the cohorts.
+    edges = landmarks.breakpoints([core], A, low, high)
+    return _constants(
+        core,
+        Mesh(subdivide(edges, parts * np.ceil(np.diff(edges) / (4 * np.median(axis.widths)))), 4),
+    )
+
+
+@lru_cache(maxsize=8)
+def _fixed_constants(core: Node, low: float, high: float) -> Array:
+    edges = landmarks.breakpoints([core], A, low, high)
+    return _constants(core, Mesh(edges, 1) if core.op == "table" else _resolving_mesh(core, edges))
+
+
+def _constants(core: Node, mesh: Mesh) -> Array:
     if mesh.size > MAX_NODES:
         raise ConvergenceError(
             f"a contact kernel needs over {MAX_NODES} points in age at this tolerance",
-            "Loosen rtol, or make the kernel smooth and less narrow.",
+            "Loosen rtol, lower [age] max, or make the kernel smooth and less narrow.",
         )
     rule, shape = mesh.rule, (mesh.panels, mesh.order, mesh.panels, mesh.order)
     from_moments = rule.at_nodes * (2 * np.arange(mesh.order) + 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.model import landmarks
-from mckendrick.model.graph import walk
+from mckendrick.model.graph import CLOCKS, walk
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
@@ -33,12 +33,18 @@ def _powers(plan: Plan) -> list[float]:
     return sorted(powers | {2.0, 3.0, 4.0, 5.0, 6.0})[:6]
 
 
-def _is_rough(system: System) -> bool:
+def _is_rough(system: System, plan: Plan) -> bool:
     """Whether some jump falls inside cells or steps, so that errors shrink erratically."""
     nodes = walk(system.rates)
     opaque = any(node.op == "at" or (node.op == "call" and "state" in node.free) for node in nodes)
     switches = landmarks.switches(system.rates)
-    return opaque or not all(is_tracked(x) or x.free == {"a", "b"} for x in switches)
+    hazards = any(link.source and link.rate.free & CLOCKS for link in system.links)
+    thin = any((np.diff(axis.narrow) < plan.step).any() for axis in plan.axes.values())
+    return (
+        opaque
+        or (hazards and thin)
+        or not all(is_tracked(x) or x.free == {"a", "b"} for x in switches)
+    )
 
 
 def _roundoff(done: Pass) -> float:
@@ -79,7 +85,7 @@ def _spread(errors: Array) -> Array:
 def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
     """Halve until the tolerance is met; None if a finer run shows a clock to be cut too short."""
     system, plan, rtol = passes.system, done.plan, passes.rtol
-    table = Extrapolation(_powers(plan), erratic=_is_rough(system))
+    table = Extrapolation(_powers(plan), erratic=_is_rough(system, plan))
     faulty, spare = 0, 2
     while not passes.cuts_people_off(done):
         faulty = faulty + 1 if done.fault else 0

@@ -1,6 +1,7 @@
 """The coarsest steps and cohorts of a simulation. Each further run halves them all."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -39,8 +40,12 @@ class Axis:
     jumps: Array  # those of them at which the density may jump
     powers: frozenset[float]  # fractional powers of the step in the error, from singular rates
 
+    @property
+    def cells_a_stretch(self) -> int:
+        return int(np.clip(36 / max(len(self.narrow), 1), 3, 12))
+
     def cuts(self, parts: int) -> Array:
-        inner = np.linspace(self.narrow[:, 0], self.narrow[:, 1], 3 * parts + 1)
+        inner = np.linspace(self.narrow[:, 0], self.narrow[:, 1], self.cells_a_stretch * parts + 1)
         return distinct(np.append(self.breaks, inner), self.breaks[0], self.breaks[-1])
 
     def lives(self, step: float) -> Array:
@@ -123,11 +128,7 @@ class Planner:
         """The age axis, or that of the duration in the pool `name`."""
         system = self.system
         low, high = (0.0, system.pools[name].longest) if name else system.ages
-        survival = (
-            stay_exposure(system, name, self.moments)
-            if name
-            else age_exposure(system, self.moments)
-        )
+        exposure = partial(stay_exposure, system, name) if name else partial(age_exposure, system)
         breaks = landmarks.breakpoints(roots, clock, low, end)
         sampled = [x.args[1].value for x in walk(roots) if x.op == "at" and x.args[1].op == "const"]
         breaks = distinct(np.append(breaks, sampled), low, end)
@@ -135,16 +136,18 @@ class Planner:
         powers = {1 + power for power in starts if power is not None}
         points = np.union1d(probe_points(low, end, 400), breaks)
         # Cohorts widen where few are left: on the age clock, only where next to none are.
-        exposure = np.interp(points, *survival) - (7.0 if clock is A else 0.5)
+        fading = np.interp(points, *exposure(self.moments)) - (7.0 if clock is A else 0.5)
         width = max(width * self.wider[clock], self.step / self.finer)
-        widths = width * np.exp(np.clip(exposure, 0, 24) / 4)
-        # Cohorts start narrow: a cut needs a neighbour on its younger side for the slope, and
-        # by age, the youngest have had no time to fill the other compartments.
-        first = width / 16 if clock is A else max((breaks[1] - low) / 2, width / 16)
-        first = self.step / self.finer if powers else first
-        widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
+        widths = width * np.exp(np.clip(fading, 0, 24) / 4)
         edges = landmarks.panels(roots, clock, breaks, ranges)
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
+        # Cohorts start narrow: a cut needs a neighbour on its younger side for the slope, and
+        # by age, the youngest have had no time to fill the other compartments.
+        first = min(
+            (edges[1] - low) / (3.001 if split[0] else 2), width / 16 if clock is A else width
+        )
+        first = self.step / self.finer if powers else first
+        widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
         allowed = np.minimum(np.interp(edges[:-1], points, widths), width)
         narrow = np.diff(edges) < allowed * np.where(split, 3, 0.25)
         if powers:  # extrapolation deals with a singular start, which no cuts could resolve

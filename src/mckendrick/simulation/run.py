@@ -22,7 +22,7 @@ _WORK_A_CALL = 2e8  # so that progress shows and Ctrl-C is heard
 def _most_cells(axis: Axis, plan: Plan, parts: int) -> int:
     """An upper bound on the cells that an axis ever has."""
     low, end = axis.breaks[[0, -1]]
-    cells = (len(axis.initial) + 3 * len(axis.narrow)) * parts
+    cells = (len(axis.initial) + axis.cells_a_stretch * len(axis.narrow)) * parts
     cells += len(axis.breaks) + len(axis.narrow) + int(plan.pinned.sum()) + 4
     for rank, life in enumerate(axis.lives(plan.step)):
         if life > low and 2**rank <= len(plan.times) * parts:
