@@ -291,7 +291,9 @@ class Factor:
                 except ConvergenceError:
                     return best
                 tolerance /= 30 if self.layout is before else 5
-            if self.layout is before or self._overspent(_AXIS_COST if 0 in open_ else 2 * _COST):
+            if self.layout is before or self._overspent(
+                3 * _AXIS_COST if 0 in open_ else 2 * _COST
+            ):
                 return best
 
     def _near(self, order: int, starts: list[Zero]) -> list[Zero | None]:

@@ -118,12 +118,11 @@ def _first_edges(breaks: Array, x: Array, exposure: Array, end: float) -> Array:
     return distinct(np.append(breaks, marks), low, reach)
 
 
-def _echoes(breaks: Array, shifts: Iterable[float]) -> Array:
+def _echoes(breaks: Array, shifts: Iterable[float], end: float, rounds: int = 2) -> Array:
     """Breakpoints with their images under the shifts: the kinks that they cause further on."""
     shifts = np.array([0.0, *shifts])
-    breaks = breaks[np.isfinite(breaks)]
-    for most in (150, 24):
-        images = np.unique(np.add.outer(breaks, shifts[np.isfinite(shifts)]))
+    for most in (150, *[24] * (rounds - 1)):
+        images = distinct(np.add.outer(breaks, shifts[np.isfinite(shifts)]), breaks[0], end)
         breaks = images if len(images) <= most else breaks
     return breaks
 
@@ -148,20 +147,19 @@ def first_layout(system: System) -> Layout:
             if pool.aged:
                 shifts += list(breaks[1:-1])
                 if "state" in system.hazard(name).free:
-                    breaks = _echoes(breaks, -breaks[1:-1])
-                    breaks = breaks[breaks >= 0]
+                    breaks = _echoes(breaks, -breaks[1:-1], ends[name])
             first = _first_edges(breaks, *stay_exposure(system, name), ends[name])
             ranges = {"a": (low, oldest), "t": (0.0, 0.0)}
             edges[name] = landmarks.panels(own, TAU, first, ranges)
     if system.aged:
-        breaks = landmarks.breakpoints(roots, A, low, high)
+        breaks, gaps = landmarks.breakpoints(roots, A, low, high), []
         for switch in landmarks.switches(roots):
             form = landmarks.linear_form(switch) or {}
             if form.keys() == {"", "a", "b"} and form["a"] == -form["b"]:
-                shifts.append(form[""] / form["b"])
+                gaps.append(form[""] / form["b"])
             elif form.keys() == {"", "a", "tau"}:
                 breaks = np.append(breaks, -form[""] / form["a"])
-        breaks = distinct(_echoes(breaks, shifts), low, high)
+        breaks = _echoes(_echoes(distinct(breaks, low, high), gaps, high, 5), shifts, high)
         longest = min((edge[-1] for edge in edges.values()), default=1.0)
         ranges = {"a": (low, oldest), "b": (low, oldest), "tau": (0.0, longest), "t": (0.0, 0.0)}
         first = _first_edges(breaks, ages, exposure, high)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.model import landmarks
-from mckendrick.model.graph import CLOCKS, walk
+from mckendrick.model.graph import walk
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
@@ -35,16 +35,17 @@ def _powers(plan: Plan) -> list[float]:
 
 def _is_rough(system: System, plan: Plan) -> bool:
     """Whether some jump falls inside cells or steps, so that errors shrink erratically."""
-    nodes = walk(system.rates)
-    opaque = any(node.op == "at" or (node.op == "call" and "state" in node.free) for node in nodes)
-    switches = landmarks.switches(system.rates)
-    hazards = any(link.source and link.rate.free & CLOCKS for link in system.links)
-    thin = any((np.diff(axis.narrow) < plan.step).any() for axis in plan.axes.values())
-    return (
-        opaque
-        or (hazards and thin)
-        or not all(is_tracked(x) or x.free == {"a", "b"} for x in switches)
-    )
+    for node in walk(system.rates):
+        if (node.op == "at" and "b" not in node.free) or (
+            node.op == "call" and "state" in node.free
+        ):
+            return True
+    for name, axis in plan.axes.items():  # a pulse of hazard that takes few steps to cross
+        hazards = (system.hazard(x) for x in ([name] if name else system.pools))
+        pulsed = any(("tau" if name else "a") in hazard.free for hazard in hazards)
+        if pulsed and (np.diff(axis.narrow) < 4 * plan.step).any():
+            return True
+    return not all(is_tracked(x) or x.free == {"a", "b"} for x in landmarks.switches(system.rates))
 
 
 def _roundoff(done: Pass) -> float:
