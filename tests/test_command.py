@@ -55,14 +55,14 @@ def test_the_keys_of_simulate(document):
     assert document("simulate", "sis_ageing", "--until", 1)["flows"] == {}
 
 
-@pytest.mark.parametrize("model", ["hiv_age_duration", "juvenile_adult"])
+@pytest.mark.parametrize("model", ["aids_age", "juvenile_adult"])
 @pytest.mark.parametrize(
     "command",
     [["r0"], ["equilibria", "--roots", "0"], ["simulate", "--until", "1", "--every", "1"]],
 )
 def test_profiles(run, document, model, command):
     arguments = [command[0], model, *command[1:], "--profiles"]
-    assert ("age" in str(document(*arguments)).replace("aged", "")) == (model == "hiv_age_duration")
+    assert ("age" in str(document(*arguments)).replace("aged", "")) == (model == "aids_age")
     assert mk.load(model).name in text(run, *arguments)
 
 

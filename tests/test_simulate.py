@@ -19,7 +19,7 @@ def plain_runs(model, times, ages=None):
 @pytest.mark.parametrize("case", [case for case in CASES if case.__name__ != "unbounded_mortality"])
 def test_the_scheme_is_of_second_order(case):
     model, until, name, exact = case(np.random.default_rng(1))
-    times, parts = np.linspace(0, until, 33), np.array([4, 8, 16])
+    times, parts = np.linspace(0, until, 33), np.array([8, 16, 32])
     passes, planner = plain_runs(model, times)
     column, truth = list(model.compartments).index(name), np.array([exact(t) for t in times])
     runs = [passes.run(planner.plan(), int(n)).result["totals"][:, column] for n in parts]

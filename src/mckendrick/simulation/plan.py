@@ -109,7 +109,12 @@ class Planner:
                     breaks = np.append(breaks, start + form[""] / form[clock])
         self.breaks = distinct(breaks, 0.0, until)
         stays = [self._stay(name, 1.0) for name in system.pools]
-        self.step = min(until / 32, 0.7 * min(stays), float(np.diff(outputs).max()))
+        self.step = min(until / 32, 0.7 * min(stays))
+
+    @property
+    def _shortest(self) -> float:
+        """The step that will be taken, and so the narrowest that a cohort can be."""
+        return min(self.step, float(np.diff(self.outputs).max())) / self.finer
 
     def _stay(self, name: str, level: float) -> float:
         return horizon(
@@ -137,7 +142,7 @@ class Planner:
         points = np.union1d(probe_points(low, end, 400), breaks)
         # Cohorts widen where few are left: on the age clock, only where next to none are.
         fading = np.interp(points, *exposure(self.moments)) - (7.0 if clock is A else 0.5)
-        width = max(width * self.wider[clock], self.step / self.finer)
+        width = max(width * self.wider[clock], self._shortest)
         widths = width * np.exp(np.clip(fading, 0, 24) / 4)
         edges = landmarks.panels(roots, clock, breaks, ranges)
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
@@ -146,10 +151,11 @@ class Planner:
         first = min(
             (edges[1] - low) / (3.001 if split[0] else 2), width / 16 if clock is A else width
         )
-        first = self.step / self.finer if powers else first
+        first = self._shortest if powers else first
         widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
         allowed = np.minimum(np.interp(edges[:-1], points, widths), width)
         narrow = np.diff(edges) < allowed * np.where(split, 3, 0.25)
+        narrow[-1] &= end == high  # else it is narrow only because the clock is cut short
         if powers:  # extrapolation deals with a singular start, which no cuts could resolve
             narrow &= edges[:-1] > low + 4 * width
         if end == high:
@@ -171,7 +177,7 @@ class Planner:
         if np.isinf(high):
             end = min(end, low + max(lasting, top - low) * self.reach)
         span = min(horizon(*survival, 5.0, high), end) - low
-        width = max(min(span / _AGE_CELLS, _STEPS_A_COHORT * self.step), self.step, span / 1500)
+        width = max(min(span / _AGE_CELLS, _STEPS_A_COHORT * self.step), span / 1500)
         ranges = self._ranges(end)
         axis = self._axis(self.roots, A, end, ranges, width, None)
         starts = [s.density for name, s in system.initial.items() if system.pools[name].aged]
@@ -205,8 +211,7 @@ class Planner:
             max(self._stay(name, _GONE), top) * self.reach,
         )
         end = min(end, system.pools[name].longest)
-        width = min(self._stay(name, 1.0), limit / 4, end / 4) / 5
-        width = max(min(width, _STEPS_A_COHORT * self.step), self.step)
+        width = min(self._stay(name, 1.0) / 5, limit / 20, end / 8, _STEPS_A_COHORT * self.step)
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
         axis = self._axis(system.duration_terms(name), TAU, end, ranges, width, name)
         roots = [start.density] if start else []
