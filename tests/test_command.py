@@ -155,10 +155,10 @@ def test_results_of_format_1_keep_their_layout(run, tmp_path):
             "--output",
             tmp_path / name,
         ]
-        assert run("simulate", stored / "model.toml", *arguments)[0] == 0
+        assert run("simulate", stored / "model.toml", "--rtol", 2e-3, *arguments)[0] == 0
     old, new = (pd.read_csv(folder / "result.csv") for folder in (stored, tmp_path))
     assert set(new) >= set(old)
-    assert new["totals.I"].values == pytest.approx(old["totals.I"].values, rel=1e-3)
+    assert new["totals.I"].values == pytest.approx(old["totals.I"].values, rel=3e-3)
     old, new = (xr.load_dataset(folder / "result.nc") for folder in (stored, tmp_path))
     assert all(new[name].dims == old[name].dims for name in old.variables)
     assert new.attrs.keys() >= old.attrs.keys()

@@ -16,10 +16,12 @@ def plain_runs(model, times, ages=None):
     return passes, Planner(passes.system, times)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case.__name__ != "unbounded_mortality"])
+@pytest.mark.parametrize("case", CASES)
 def test_the_scheme_is_of_second_order(case):
     model, until, name, exact = case(np.random.default_rng(1))
-    times, parts = np.linspace(0, until, 33), np.array([8, 16, 32])
+    # The cheap cases go far enough for terms of third order to fade.
+    first = 4 if len(model.compartments[name].clocks) == 2 else 64
+    times, parts = np.linspace(0, until, 33), first * np.array([1, 2, 4])
     passes, planner = plain_runs(model, times)
     column, truth = list(model.compartments).index(name), np.array([exact(t) for t in times])
     runs = [passes.run(planner.plan(), int(n)).result["totals"][:, column] for n in parts]

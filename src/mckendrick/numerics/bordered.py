@@ -16,6 +16,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -56,6 +57,8 @@ class _Chain:
 
     mesh: Mesh
     keys: list[Any]
+    stages: list[slice]  # runs of fields that need only one another and earlier ones
+    slopes: list[tuple[int, int, Array]]  # how each field reads another, node by node
     matrix: Array  # panel, field and node, field and node
     moving: Array  # which fields are transported
     forcing: Array  # field, node, global
@@ -152,7 +155,14 @@ class Bordered:
         return [self._chain(mesh) for mesh in meshes]
 
     def _chain(self, mesh: Mesh) -> _Chain:
-        keys = [key for key, variable in self.variables.items() if variable.mesh is mesh]
+        own = self.restricted([key for key, x in self.variables.items() if x.mesh is mesh])
+        groups = sorted(own.groups(), key=lambda group: len(own.reach(group, backward=True)))
+        keys = [key for group in groups for key in own.variables if key in group]
+        stages = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
+        slopes = [
+            (keys.index(row), keys.index(column), block * self._ratio(row, column))
+            for (row, column), block in own.blocks.items()
+        ]
         index = {key: i for i, key in enumerate(keys)}
         m, p, width = len(keys), mesh.order, len(self.kinds)
         moving = np.array([self.variables[key].kind is Kind.TRANSPORT for key in keys])
@@ -176,7 +186,7 @@ class Bordered:
             if row in index
         ]
         square, flat = matrix.reshape(-1, m * p, m * p), readout.reshape(width, m * mesh.size)
-        return _Chain(mesh, keys, square, moving, forcing, flat, memories)
+        return _Chain(mesh, keys, stages, slopes, square, moving, forcing, flat, memories)
 
     def _reduce(
         self, z: Array, extra: Mapping[Any, Array], columns: int
@@ -266,19 +276,33 @@ def _sweep(chain: _Chain, z: Array, sides: Array) -> Array:
     mesh, p = chain.mesh, chain.mesh.order
     m, columns = len(chain.keys), sides.shape[-1]
     x = np.empty((len(z), m, mesh.size, columns), dtype=z.dtype)
-    shift = z[:, None, None] * np.diag(np.repeat(chain.moving, p))
+    # Small solves win for many z; for one, the calls cost more than the arithmetic.
+    stages = chain.stages if len(z) > 4 else [slice(0, m)]
+    shifts = [z[:, None, None] * np.diag(np.repeat(chain.moving[s], p)) for s in stages]
     lift = (chain.moving[:, None] * mesh.rule.lift)[:, :, None]
-    memories = [(i, j, ratio, iter(memory.panels(z))) for i, j, ratio, memory in chain.memories]
+    histories = [iter(memory.panels(z)) for *_, memory in chain.memories]
     let_in = np.zeros((len(z), m, 1, columns), dtype=z.dtype)
     for k in range(mesh.panels):
         start, end = k * p, (k + 1) * p
-        matrix = chain.matrix[k] + shift
         side = sides[:, start:end] + let_in * (lift / mesh.widths[k])
-        for i, j, ratio, rows in memories:
-            block = next(rows) * ratio
-            matrix[:, i * p : (i + 1) * p, j * p : (j + 1) * p] -= block[:, :, -p:]
-            side[:, i] += block[:, :, :-p] @ x[:, j, end - block.shape[2] : start]
-        solved = np.linalg.solve(matrix, side.reshape(len(z), m * p, columns))
-        x[:, :, start:end] = solved.reshape(len(z), m, p, columns)
+        blocks = [next(rows) for rows in histories]
+        for stage, shift in zip(stages, shifts, strict=True):
+            rows = slice(stage.start * p, stage.stop * p)
+            matrix = chain.matrix[k, rows, rows] + shift
+            for i, j, slope in chain.slopes:
+                if j < stage.start <= i < stage.stop:
+                    side[:, i] += slope[start:end, None] * x[:, j, start:end]
+            for (i, j, ratio, _), block in zip(chain.memories, blocks, strict=True):
+                if not stage.start <= i < stage.stop:
+                    continue
+                known = start if j >= stage.start else end
+                first = end - block.shape[2]
+                side[:, i] += ratio * (block[:, :, : known - first] @ x[:, j, first:known])
+                if j >= stage.start:
+                    row, column = (i - stage.start) * p, (j - stage.start) * p
+                    matrix[:, row : row + p, column : column + p] -= ratio * block[:, :, -p:]
+            shape = side[:, stage].shape
+            flat = side[:, stage].reshape(len(z), shape[1] * p, columns)
+            x[:, stage, start:end] = np.linalg.solve(matrix, flat).reshape(shape)
         let_in = mesh.rule.right[None, :] @ x[:, :, start:end]
     return x

@@ -126,8 +126,8 @@ class Run:
             blocks=np.array(blocks, dtype=np.int64).reshape(-1, 4),
             new_edges=np.zeros(most),
             new_sharp=np.zeros(most, dtype=bool),
-            plan=np.zeros((2 * most + 2, 3), dtype=np.int64),
-            shares=np.zeros((2 * most + 2, 2)),
+            plan=np.zeros((2 * most + 3, 3), dtype=np.int64),
+            shares=np.zeros((2 * most + 3, 2)),
         )
         for i, axis in enumerate(self.size.axes):
             if axis:

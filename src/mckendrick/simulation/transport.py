@@ -156,6 +156,30 @@ def _cells_at(cohorts: Cohorts, axis: int, time: float, near: float) -> int:
 
 
 @compiled
+def _set_aside(plan: Array, rows: int) -> tuple[int, int, int]:
+    """Take the longest run of cells that stay as they are out of a plan, all but its two ends.
+
+    Gives the first such cell, the one after the last, and the plan's new length.
+    """
+    best, longest = -1, 2
+    for row in range(rows):
+        if plan[row, SOURCE] == plan[row, TARGET] and plan[row, RUN] > longest:
+            best, longest = row, plan[row, RUN]
+    if best < 0:
+        return 0, 0, rows
+    last = plan[best, SOURCE] + longest - 1
+    plan[best, RUN] = plan[rows, RUN] = 1
+    plan[rows, SOURCE] = plan[rows, TARGET] = last
+    return plan[best, SOURCE] + 1, last, rows + 1
+
+
+@compiled
+def _copy(target: Array, source: Array, n: int) -> None:
+    for i in range(n):
+        target[i] = source[i]
+
+
+@compiled
 def _move(
     machine: Machine, cohorts: Cohorts, time: float, by: float, filled: bool | np.bool_
 ) -> None:
@@ -178,6 +202,7 @@ def _move(
             old[: cells + 1], new[: n + 1], near + 1e-13 * top, cohorts.plan, cohorts.shares
         )
         new[n] = top
+        still, until, rows = _set_aside(cohorts.plan, rows)
         plan, sharp, lost = cohorts.plan[:rows], machine.sharp[axis], 0.0
         for b in range(len(cohorts.blocks)):
             place, spare, own, aged = (
@@ -194,10 +219,11 @@ def _move(
             size = n * apart
             for row in range(count[own] if plane and not axis else 1):
                 here, there = memory[place + row * stride :], memory[spare:]
-                fill(there, size, 0.0)
+                fill(there, still * apart, 0.0)
+                fill(there[until * apart :], size - until * apart, 0.0)
                 lost += shift_cells(here, there, old, sharp, plan, cohorts.shares, depth, apart)
-                for i in range(size):
-                    here[i] = there[i]
+                _copy(here, there, still * apart)
+                _copy(here[until * apart :], there[until * apart :], size - until * apart)
         memory[AGED_OUT if cohorts.natural[axis] else CUT_OFF] += lost
         centres, widths = memory[cohorts.geometry[axis, 0] :], memory[cohorts.geometry[axis, 1] :]
         for i in range(n + 1):
