@@ -257,3 +257,25 @@ def test_a_rate_that_jumps_with_a_total():
     assert totals(mk.equilibria(build("S I*", flows))) == pytest.approx(
         np.array([[10, 0], [2.5, 7.5]])
     )
+
+
+def test_an_idle_age_clock_changes_nothing():
+    """Protection fades with duration, so the hazard ties the duration to the population.
+
+    Next to nobody reaches the last age, and those who do meet the same rates.
+    """
+
+    def model(age):
+        flows = [
+            ("births", "S", 1),
+            ("S", "V", 9),
+            ("V", "I", "4 * total(I) * (1 - 0.8 * exp(-2 * tau))"),
+            ("S V I", None, 1),
+            ("I", None, 1),
+        ]
+        return build(f"S:{age} V:{age}d I:{age}*", flows, 25)
+
+    plain, aged = (mk.equilibria(model(age), roots=1)[-1] for age in ("", "a"))
+    assert aged.totals == pytest.approx(plain.totals, rel=1e-9)
+    assert len(plain.roots) == 1
+    assert aged.roots == pytest.approx(plain.roots, rel=1e-6)  # roots feel the last age more

@@ -14,18 +14,24 @@ class Extrapolation:
 
     Column j has the first j powers removed. Only the last two rows are kept. With `erratic`,
     the errors may also hold a part that follows no power, and estimates are more wary.
+    `noise` is the share of the first run's error that may fall one order faster but irregularly,
+    so that no column removes it.
     """
 
-    def __init__(self, powers: Sequence[float], *, erratic: bool = False) -> None:
-        self.powers, self.erratic = powers, erratic
+    def __init__(
+        self, powers: Sequence[float], *, erratic: bool = False, noise: float = 0.0
+    ) -> None:
+        self.powers, self.erratic, self.noise = powers, erratic, noise
         self.clear()
 
     def clear(self) -> None:
+        self.runs = 0
         self.row: list[Result] = []
         self.changes: list[Result] = []
         self.earlier: list[Result] = []
 
     def add(self, result: Result) -> None:
+        self.runs += 1
         row = [result]
         changes: list[Result] = []
         for old, power in zip(self.row, [*self.powers, None], strict=False):
@@ -47,10 +53,16 @@ class Extrapolation:
             if j < len(self.earlier):
                 guard, fall = self.earlier[j], fastest
             elif j and not self.erratic:
-                guard, fall = self.changes[j - 1], 4 * fastest
+                guard, fall = self.changes[j - 1], 6 if j == 1 else 2 * fastest
             else:
                 continue
-            factor = min(most, 2 ** self.powers[min(j, len(self.powers) - 1)] - 1)
+            # With three runs, nothing yet shows that the errors follow the powers.
+            factor = min(
+                most if len(self.changes) > 2 else 1.5,
+                2 ** self.powers[min(j, len(self.powers) - 1)] - 1,
+            )
             errors = {key: np.maximum(change[key], guard[key] / fall) / factor for key in change}
+            noise = self.noise / 2 ** (self.runs - 1)
+            errors = {key: np.maximum(x, noise * self.changes[0][key]) for key, x in errors.items()}
             found.append((self.row[min(j + 1, len(self.row) - 1)], errors))
         return found

@@ -86,7 +86,9 @@ def _spread(errors: Array) -> Array:
 def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
     """Halve until the tolerance is met; None if a finer run shows a clock to be cut too short."""
     system, plan, rtol = passes.system, done.plan, passes.rtol
-    table = Extrapolation(_powers(plan), erratic=_is_rough(system, plan))
+    # Where a cut falls within a cohort differs from run to run, which is noise of third order.
+    noise = 0.05 if plan.axes else 0.0
+    table = Extrapolation(_powers(plan), erratic=_is_rough(system, plan), noise=noise)
     faulty, spare = 0, 2
     while not passes.cuts_people_off(done):
         faulty = faulty + 1 if done.fault else 0
@@ -128,8 +130,11 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
             )
     (values, errors), done = found
     rows = positions(times, request.times)
-    errors = {key: _spread(x)[rows] for key, x in errors.items()}
-    errors["totals"] += _roundoff(done) * values["totals"].max(axis=0)
+    errors = {key: _spread(x) for key, x in errors.items()}
+    # Nor is an early total believed to be far more accurate, for its size, than the worst.
+    least = 0.3 * errors["totals"][-1] / done.sizes * np.maximum.accumulate(values["totals"])
+    errors["totals"] = np.maximum(errors["totals"], least) + _roundoff(done) * done.sizes
+    errors = {key: x[rows] for key, x in errors.items()}
     # Extrapolation can take a count of nearly nobody just below zero.
     values = {key: (x if key == "values" else np.maximum(x, 0))[rows] for key, x in values.items()}
     return Solution(values, errors)
