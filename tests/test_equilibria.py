@@ -279,3 +279,12 @@ def test_an_idle_age_clock_changes_nothing():
     assert aged.totals == pytest.approx(plain.totals, rel=1e-9)
     assert len(plain.roots) == 1
     assert aged.roots == pytest.approx(plain.roots, rel=1e-6)  # roots feel the last age more
+
+
+@pytest.mark.parametrize(("shift", "unstable"), [(-1e-5, 2), (0, 0), (1e-5, 0)])
+def test_at_and_next_to_a_hopf_point(shift, unstable):
+    model = mk.load("hiv_infection_age")
+    model = model.with_parameters(plateau=0, asymptomatic=0, contacts=4.1516872963 + shift)
+    state = mk.equilibria(model, roots=1)[-1]
+    assert state.roots == pytest.approx([0.5322841692j], abs=2e-6)
+    assert (state.unstable_roots, bool(state.notes)) == (unstable, not shift)

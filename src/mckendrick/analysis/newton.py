@@ -73,7 +73,6 @@ def _relative_size(state: State, step: Step) -> float:
 @dataclass(frozen=True)
 class Solved:
     state: State
-    iterations: int
     noise: float  # the relative error that round-off leaves
 
 
@@ -87,7 +86,7 @@ def newton(
     """Solve from `state`; None if that fails. `stretch` may rescale each step, or give up."""
     equations = state.equations
     previous = np.inf
-    for iteration in range(1, most + 1):
+    for _ in range(most):
         with np.errstate(all="ignore"):
             step = solve_linearised(state, state.defect()) if state.values else {}
             if step is None:
@@ -101,7 +100,7 @@ def newton(
             length /= max(1.0, abs(length) * largest.max(initial=0.0) / 2)
             state = stepped(state, step, length)
         if size < tolerance or previous / 3 < size < 1e-4 * np.sqrt(tolerance * 1e6):
-            return Solved(state, iteration, size if size > previous / 100 else 0.0)
+            return Solved(state, size if size > previous / 100 else 0.0)
         previous = size
     return None
 

@@ -170,12 +170,13 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
         needed = max([complete_to if wanted else 0.0, *reals[sought - 1 : sought]])
         factor.search(axis, sought, min(max(needed - 1e-3 * factor.scale, 0.99 * essential), 0.0))
         limit = max([factor.complete_to, *(zero.z.real for zero in factor.found[sought:])])
-        complete_to = max(complete_to, limit)
         listed = [x for x in factor.found[:sought] if x.z.real >= min(complete_to, 0)]
         for old, (new, error) in zip(listed, factor.refined(listed, rtol, scale), strict=True):
             if np.isfinite(error):  # a root next to the axis is judged by its best value
                 unstable += old.count * (int(new.z.real > error) - int(old.z.real > factor.axis))
             found.append((new, error))
+            limit = min(limit, new.z.real)  # refining can take a root just across its line
+        complete_to = max(complete_to, limit)
     if not counted and not any(zero.z.real > error for zero, error in found):
         raise ConvergenceError(
             "the characteristic function could not be followed along the imaginary axis",
