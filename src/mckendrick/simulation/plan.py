@@ -39,6 +39,7 @@ class Axis:
     initial: Array  # cohort edges at t = 0
     jumps: Array  # those of them at which the density may jump
     powers: frozenset[float]  # fractional powers of the step in the error, from singular rates
+    bursts: bool  # whether the first cohorts are kept narrow
 
     @property
     def cells_a_stretch(self) -> int:
@@ -53,6 +54,11 @@ class Axis:
         joined = 2.0 ** np.arange(1, 64) * step * (1 - 1e-9)
         lives = np.append(self.points, np.inf)[np.searchsorted(self.widths, joined)]
         return np.where(joined <= self.widths[0], self.breaks[0], lives)
+
+    def early(self, step: float) -> Array:
+        """Until when such an edge is opened for good. An initial state often sets off a burst of
+        entries, which wide cohorts would blur."""
+        return 2.0 ** np.arange(2, 65) * step * (1 - 1e-9) * self.bursts
 
 
 @dataclass(frozen=True)
@@ -165,7 +171,15 @@ class Planner:
         stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
         nothing = np.empty(0)
         return Axis(
-            breaks, end == high, stretches, points, widths, breaks[:1], nothing, frozenset(powers)
+            breaks,
+            end == high,
+            stretches,
+            points,
+            widths,
+            breaks[:1],
+            nothing,
+            frozenset(powers),
+            clock is TAU,
         )
 
     def _age_axis(self) -> Axis:

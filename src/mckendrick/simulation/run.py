@@ -29,6 +29,9 @@ def _most_cells(axis: Axis, plan: Plan, parts: int) -> int:
             later = np.searchsorted(plan.times, plan.times + (min(life, end) - low), side="right")
             steps = int((later - np.arange(len(later))).max()) + 1
             cells += steps * parts // 2 ** (rank + 1) + 2
+    for rank, time in enumerate(axis.early(plan.step)):
+        if time and 2**rank <= len(plan.times) * parts:
+            cells += int(np.searchsorted(plan.times, time)) * parts // 2 ** (rank + 1) + 1
     return int(cells)
 
 
@@ -122,6 +125,7 @@ class Run:
             ends=np.array([axis.breaks[-1] if axis else 0.0 for axis in self.size.axes]),
             natural=np.array([bool(axis and axis.natural) for axis in self.size.axes]),
             lives=np.zeros((axes, 63)),
+            early=np.zeros((axes, 63)),
             geometry=np.array(geometry, dtype=np.int64),
             blocks=np.array(blocks, dtype=np.int64).reshape(-1, 4),
             new_edges=np.zeros(most),
@@ -137,6 +141,7 @@ class Run:
                 cohorts.pinned[i, :n] = np.isin(edges, axis.jumps) | (edges == edges[0])
                 cohorts.cuts[i, : len(cuts)] = cuts
                 cohorts.lives[i] = axis.lives(self.plan.step)
+                cohorts.early[i] = axis.early(self.plan.step)
         return cohorts
 
     def edges(self, axis: int) -> Array:

@@ -29,6 +29,7 @@ class Cohorts(NamedTuple):
     ends: Array
     natural: Array  # whether that end is the model's own, not just where nobody is left
     lives: Array  # how far an edge lasts, by the power of 2 in its step's number
+    early: Array  # before which time it lasts for good, by the same power
     geometry: Array  # where in memory the cells' centres and widths go
     blocks: Array  # for each pool with a clock: its place, a spare place, its axis, aged or not
     new_edges: Array
@@ -251,7 +252,8 @@ def _begin_step(
     while number and not (number >> rank) & 1:
         rank += 1
     for axis in range(len(cohorts.geometry)):
-        n, life = cohorts.edges_in_use[axis], np.inf if pin else cohorts.lives[axis, rank]
+        n, kept = cohorts.edges_in_use[axis], pin or time < cohorts.early[axis, rank]
+        life = np.inf if kept else cohorts.lives[axis, rank]
         if n and number and life > cohorts.cuts[axis, 0]:
             moving, pinned = cohorts.moving[axis], cohorts.pinned[axis]
             for i in range(n, 0, -1):
