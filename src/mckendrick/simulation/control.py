@@ -121,7 +121,8 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
     until, more = request.times[-1], 33 * (len(request.times) < 33)
     times = distinct(np.append(request.times, np.linspace(0, until, more)), 0, until)
     passes = Passes(system, replace(request, times=times), rtol, progress)
-    planner = Planner(passes.system, times)
+    # Following the first entries closely pays only at tight tolerances.
+    planner = Planner(passes.system, times, bursts=rtol < 5e-6)
     while (found := _refine(passes, first_pass(passes, planner))) is None:
         planner.reach *= 3
         if planner.reach > 1e9:

@@ -99,8 +99,8 @@ class Planner:
     alone; `wider`, which scales the cohorts on each clock; and `reach`, which stretches the clocks
     that are cut short."""
 
-    def __init__(self, system: System, outputs: Array) -> None:
-        self.system, self.outputs = system, outputs
+    def __init__(self, system: System, outputs: Array, *, bursts: bool = False) -> None:
+        self.system, self.outputs, self.bursts = system, outputs, bursts
         self.until = until = float(outputs[-1])
         self.roots = [*system.rates, *system.values.values()]
         self.reach, self.finer, self.wider = 1.0, 1.0, {A: 1.0, TAU: 1.0}
@@ -179,7 +179,7 @@ class Planner:
             breaks[:1],
             nothing,
             frozenset(powers),
-            clock is TAU,
+            self.bursts and clock is TAU,
         )
 
     def _age_axis(self) -> Axis:
