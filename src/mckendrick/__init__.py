@@ -7,7 +7,9 @@ from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.version import __version__
 
 if TYPE_CHECKING:
+    from mckendrick.api.diagram import Diagram, bifurcate
     from mckendrick.api.findings import Analysis, analyze
+    from mckendrick.api.points import Bifurcation
     from mckendrick.api.reproduction import Reproduction, r0
     from mckendrick.api.saving import save
     from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
@@ -19,8 +21,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Analysis",
+    "Bifurcation",
     "Compartment",
     "ConvergenceError",
+    "Diagram",
     "Equilibria",
     "Equilibrium",
     "Flow",
@@ -31,6 +35,7 @@ __all__ = [
     "Table",
     "__version__",
     "analyze",
+    "bifurcate",
     "equilibria",
     "examples",
     "load",
@@ -41,6 +46,8 @@ __all__ = [
 
 # Names load on first use, so that the command can set up NumPy before it is imported.
 _HOMES = {
+    "api.diagram": ("Diagram", "bifurcate"),
+    "api.points": ("Bifurcation",),
     "api.findings": ("Analysis", "analyze"),
     "api.reproduction": ("Reproduction", "r0"),
     "api.saving": ("save",),

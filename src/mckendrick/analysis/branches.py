@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from mckendrick.analysis.equations import Dial, Equations
-from mckendrick.analysis.grid import COARSE, FINE, Grid
+from mckendrick.analysis.grid import COARSE, FINE, Grid, grid_for
 from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import Step, newton, solve_linearised, stepped
@@ -39,6 +39,16 @@ def make_dial(system: System, index: int, links: Collection[int]) -> Dial:
         and system.while_only(system.hazard(name), ()) is ZERO
     ]
     return Dial(index, frozenset(links), tuple((name, typical_rate(system)) for name in idle))
+
+
+def invasion_dial(system: System, block: Collection[str]) -> Dial:
+    """A dial on the flows by which a set of pools gains new members."""
+    links = [
+        i
+        for i, link in enumerate(system.links)
+        if link.target in block and (link.source not in block or system.is_new(link))
+    ]
+    return make_dial(system, 0, links)
 
 
 def steered(state: State, dial: Dial, direction: Array, aim: float) -> State:
@@ -81,7 +91,7 @@ def seeded(state: State, totals: dict[str, float]) -> State:
 
 
 @dataclass(frozen=True)
-class _Point:
+class BranchPoint:
     state: State
     position: Array  # the logarithms of the totals, then the dial's level
     tangent: Array
@@ -95,19 +105,16 @@ class _Point:
 class Branch:
     """The branch on which `block` joins the pools of a resident steady state."""
 
-    def __init__(self, system: System, resident: State, block: Collection[str]) -> None:
+    def __init__(
+        self, system: System, resident: State, block: Collection[str], tolerance: float = 1e-3
+    ) -> None:
         self.system, self.resident = system, resident
         self.block = [name for name in system.pools if name in block]
-        links = [
-            i
-            for i, link in enumerate(system.links)
-            if link.target in block and (link.source not in block or system.is_new(link))
-        ]
-        self.dial = make_dial(system, 0, links)
+        self.dial = invasion_dial(system, block)
         self.equations = Equations(system, [self.dial], conserve=True)
         self.fed = bool(system.fed_by(resident.totals) & set(block))
         self.jumps = jumps_with_population(system)
-        self.tolerance = 1e-3
+        self.tolerance = tolerance
         self.unbounded = False
 
     def equilibria(self) -> list[State]:
@@ -139,7 +146,7 @@ class Branch:
         return found
 
     @staticmethod
-    def _turning(points: list[_Point]) -> list[_Point]:
+    def _turning(points: list[BranchPoint]) -> list[BranchPoint]:
         """The first point, and those at which the level turns back."""
         triples = zip(points, points[1:], points[2:], strict=False)
         return points[:1] + [
@@ -193,7 +200,7 @@ class Branch:
 
     def _correct(
         self, guess: State, direction: Array, aim: Array | float, most: int = 7
-    ) -> _Point | None:
+    ) -> BranchPoint | None:
         """The point of the branch on a hyperplane, with the tangent that crosses it forward."""
         guess = steered(guess, self.dial, direction, float(aim))
         solved = newton(guess, most=most, tolerance=min(1e-4, self.tolerance * 10))
@@ -208,13 +215,13 @@ class Branch:
         tangent = np.append(rates, step[self.dial.level])
         norm = np.abs(tangent).max()
         step = {node: value / norm for node, value in step.items()}
-        return _Point(state, self._position(state), tangent / norm, step)
+        return BranchPoint(state, self._position(state), tangent / norm, step)
 
-    def _ahead(self, point: _Point, length: float) -> _Point | None:
+    def _ahead(self, point: BranchPoint, length: float) -> BranchPoint | None:
         aim = point.tangent @ (point.position + length * point.tangent)
         return self._correct(stepped(point.state, point.step, length), point.tangent, aim)
 
-    def _adapted(self, point: _Point) -> _Point:
+    def _adapted(self, point: BranchPoint) -> BranchPoint:
         """The point on a layout that resolves it; less well, the further it is from level 0."""
         tolerance = self.tolerance * np.exp(min(2 * abs(point.level), 20))
         for _ in range(40):
@@ -229,15 +236,34 @@ class Branch:
             point = better
         return point
 
-    def _follow(self, layout: Layout, order: int) -> list[_Point]:
-        start = self._start(Grid(layout, order))
+    def first_point(self, grid: Grid) -> BranchPoint | None:
+        """The branch where the invader is vanishingly few; None if it cannot sustain itself."""
+        start = self._start(grid)
         if start is None:
-            return []
+            return None
         guess, direction = start
         point = self._correct(guess, direction, direction @ self._position(guess), 60)
         if point is None:
             raise self._lost()
+        return point
+
+    def resized(self, point: BranchPoint, factor: float, grid: Grid | None) -> BranchPoint | None:
+        """The branch where the invader is a factor larger than at a point near its start."""
+        guess = rescaled(
+            point.state.recast(self.equations, grid), dict.fromkeys(self.block, factor)
+        )
+        inside = [name in self.block and total > 0 for name, total in guess.totals.items()]
+        direction = np.append(inside, 0.0)
+        return self._correct(guess, direction, direction @ self._position(guess), 20)
+
+    def _follow(self, layout: Layout, order: int) -> list[BranchPoint]:
+        point = self.first_point(grid_for(layout, order))
+        if point is None:
+            return []
         points, length = [self._adapted(point)], 4.0
+        if not self.fed and abs(points[0].tangent[-1]) < 1e-10:  # skip what is still linear
+            far = self.resized(points[0], 1e7, None)
+            points += [far] if far and abs(far.level - points[0].level) < 1e-3 else []
         while not self._finished(points):
             point = points[-1]
             new = self._ahead(point, length)
@@ -262,7 +288,7 @@ class Branch:
             length = min(4.0, length * min(2.5, 0.8 / max(strain, 1e-3)) + 1e-5)
         return points
 
-    def _finished(self, points: list[_Point]) -> bool:
+    def _finished(self, points: list[BranchPoint]) -> bool:
         """Whether the branch has left for good: its flows would have to be far stronger than
         the model's, or a pool has grown beyond any population, or one has been ousted."""
         last, logs = points[-1], np.array([point.position for point in points])
@@ -277,10 +303,10 @@ class Branch:
             "Look for a rate that changes very sharply with a total, and smooth it.",
         )
 
-    def _between(self, first: _Point, second: _Point, index: int) -> _Point:
+    def _between(self, first: BranchPoint, second: BranchPoint, index: int) -> BranchPoint:
         """The point between two where the level (index 0) or its slope (index 1) is zero."""
 
-        def miss(point: _Point) -> float:
+        def miss(point: BranchPoint) -> float:
             slope = point.tangent[-1] / (point.tangent @ first.tangent)
             return float(slope if index else point.level)
 
@@ -306,7 +332,9 @@ class Branch:
         assert point is not None
         return point
 
-    def _fold_between(self, first: _Point, second: _Point, length: float) -> list[_Point]:
+    def _fold_between(
+        self, first: BranchPoint, second: BranchPoint, length: float
+    ) -> list[BranchPoint]:
         """The fold between two points, if it may reach the level 0."""
         slopes = first.tangent[-1], second.tangent[-1]
         reach = length * max(map(abs, slopes))

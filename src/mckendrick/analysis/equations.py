@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mckendrick.analysis.layout import AGE
-from mckendrick.model import graph, sums
+from mckendrick.model import graph, landmarks, sums
 from mckendrick.model.algebra import substitute
 from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, add_all, apply, const, var, walk
 from mckendrick.model.system import Link, Pool, System
@@ -110,6 +110,7 @@ class Equations:
                 supplies[name] += brought * apply("exp", dial.level)
                 self.turned[name] = self.turned.get(name, Supply()) + brought
         self.supplies = supplies
+        self._oblique: dict[str, tuple[Node, ...]] = {}
         self.kinds: dict[Node, Kind] = {}
         self.axes: dict[Node, str | None] = {}
         self.sides: dict[Node, Supply] = {}
@@ -141,6 +142,13 @@ class Equations:
     def is_moment(self, atom: Node) -> bool:
         """Whether the atom sums over the durations of a pool with both clocks."""
         return atom.op == "moment" and self.system.pools[atom.value].aged
+
+    def oblique(self, name: str) -> tuple[Node, ...]:
+        """The switches in a pool's rates and weights that involve both of its clocks."""
+        if name not in self._oblique:
+            switches = landmarks.switches(self.system.duration_terms(name))
+            self._oblique[name] = tuple(x for x in switches if x.free == {"a", "tau"})
+        return self._oblique[name]
 
     def integrand(self, atom: Node) -> tuple[str, Node]:
         """The axis over which a global atom gathers, and what it gathers."""

@@ -41,7 +41,7 @@ def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:
     return np.linalg.eigvals(matrix[moving][:, ~moving] @ through - matrix[moving][:, moving])
 
 
-def _log_determinant(system: Bordered) -> zeros.LogFunction:
+def log_determinant(system: Bordered) -> zeros.LogFunction:
     def log_f(z: Array) -> Array:
         with np.errstate(all="ignore"):
             sign, size = np.linalg.slogdet(system.small(z.astype(complex)))
@@ -57,8 +57,14 @@ class Factor:
     """
 
     def __init__(
-        self, linearise: Linearise, layout: Layout, keys: Collection[Any], scale: float
+        self,
+        linearise: Linearise,
+        layout: Layout,
+        keys: Collection[Any],
+        scale: float,
+        checks: int = 100,
     ) -> None:
+        self.checks = checks  # about how many samples of the axis are compared at both orders
         self.linearise, self.layout, self.keys = linearise, layout, keys
         self.first_layout = layout
         self.found: list[Zero] = []
@@ -98,7 +104,7 @@ class Factor:
 
     def _normalised(self, order: int, real: float) -> zeros.LogFunction:
         """The factor divided by what it tends to, which has no zero right of the line."""
-        log_f = _log_determinant(self.system(order))
+        log_f = log_determinant(self.system(order))
         own = [
             self.loop.blocks.get((key, key), 0.0)
             for key, v in self.loop.variables.items()
@@ -145,7 +151,7 @@ class Factor:
             apart = np.flatnonzero(np.gradient(line.z.imag) > 1e-3 * self.scale)
             active = np.abs(zeros.wrapped(line.logs[apart])) > 0.1
             last = np.flatnonzero(active).max(initial=0)
-            checked = apart[: last + 6 : max(2, last // (25 if thrifty else 100))]
+            checked = apart[: last + 6 : max(2, last // (25 if thrifty else self.checks))]
             finer = self._normalised(FINE, real)(line.z[checked])
             differ = ~(np.abs(zeros.wrapped(finer - line.logs[checked])) < 0.3)
             if not differ.any():
@@ -197,7 +203,7 @@ class Factor:
 
     def _hunt(self, line: Line, leftmost: float) -> bool:
         """Locate the zeros to the right of a line; say whether they are all that it counted."""
-        log_f = _log_determinant(self.system(COARSE))
+        log_f = log_determinant(self.system(COARSE))
         found = list(self.found)
 
         def missing() -> int:
@@ -298,7 +304,7 @@ class Factor:
 
     def _near(self, order: int, starts: list[Zero]) -> list[Zero | None]:
         """The zero next to each start, on the present layout."""
-        log_f = _log_determinant(self.system(order))
+        log_f = log_determinant(self.system(order))
         found = zeros.encircle(log_f, np.array([zero.z for zero in starts]), self.scale)
         for i, start in enumerate(starts):
             if found[i] is None:

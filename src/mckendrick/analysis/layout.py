@@ -1,13 +1,15 @@
 """Panel edges along age and along each compartment's duration, and how they adapt."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import landmarks
-from mckendrick.model.graph import TAU, A
+from mckendrick.model.graph import TAU, A, Node
 from mckendrick.model.survival import age_exposure, horizon, stay_exposure
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, subdivide
@@ -22,10 +24,14 @@ _LEVELS = (4.0, 10.0, 18.0, 30.0, 45.0)  # cumulative hazards at which panels st
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`ends` holds each axis's true end; the edges stop short of it where nobody is left."""
+    """`ends` holds each axis's true end; the edges stop short of it where nobody is left.
+
+    Layouts with one `store` share their grids, which pays when a parameter is varied.
+    """
 
     edges: Mapping[str, Array]
     ends: Mapping[str, float]
+    store: dict[Any, Any] | None = None
 
     def with_edges(self, axis: str, points: Iterable[float] | Array) -> "Layout":
         old = self.edges[axis]
@@ -38,7 +44,7 @@ class Layout:
                 f"{describe(axis)} would need more than {MAX_PANELS} panels",
                 "Loosen the tolerance, or look for a rate that oscillates or is singular.",
             )
-        return Layout({**self.edges, axis: new}, self.ends)
+        return replace(self, edges={**self.edges, axis: new})
 
     def is_cut_short(self, axis: str) -> bool:
         return bool(self.edges[axis][-1] < self.ends[axis])
@@ -127,31 +133,27 @@ def _echoes(breaks: Array, shifts: Iterable[float], end: float, rounds: int = 2)
     return breaks
 
 
-def first_layout(system: System) -> Layout:
-    """A layout that resolves the coefficients. Solutions refine it further."""
+def _coefficients(system: System) -> list[Node]:
+    return [*system.rates, *(node for node in system.values.values() if "t" not in node.free)]
+
+
+@lru_cache(maxsize=64)
+def _breaks(system: System) -> dict[str, Array]:
+    """On each axis: its start, the points where a solution may jump or kink, and its true end."""
     low, high = system.ages
-    roots = [*system.rates, *(node for node in system.values.values() if "t" not in node.free)]
-    edges: dict[str, Array] = {}
-    ends: dict[str, float] = {}
-    oldest = high
-    if system.aged:
-        ages, exposure = age_exposure(system)
-        exposure = exposure * (1.0 if np.isinf(high) else 0.5)
-        oldest = horizon(ages, exposure, _LEVELS[-1], high)
+    found: dict[str, Array] = {}
     shifts: list[float] = []
     for name, pool in system.pools.items():
         if pool.timed:
-            ends[name] = system.longest_stay(name)
-            own = system.duration_terms(name)
-            breaks = landmarks.breakpoints(own, TAU, 0.0, ends[name])
+            end = system.longest_stay(name)
+            breaks = landmarks.breakpoints(system.duration_terms(name), TAU, 0.0, end)
             if pool.aged:
                 shifts += list(breaks[1:-1])
                 if "state" in system.hazard(name).free:
-                    breaks = _echoes(breaks, -breaks[1:-1], ends[name])
-            first = _first_edges(breaks, *stay_exposure(system, name), ends[name])
-            ranges = {"a": (low, oldest), "t": (0.0, 0.0)}
-            edges[name] = landmarks.panels(own, TAU, first, ranges)
+                    breaks = _echoes(breaks, -breaks[1:-1], end)
+            found[name] = breaks
     if system.aged:
+        roots = _coefficients(system)
         breaks, gaps = landmarks.breakpoints(roots, A, low, high), []
         for switch in landmarks.switches(roots):
             form = landmarks.linear_form(switch) or {}
@@ -159,15 +161,66 @@ def first_layout(system: System) -> Layout:
                 gaps.append(form[""] / form["b"])
             elif form.keys() == {"", "a", "tau"}:
                 breaks = np.append(breaks, -form[""] / form["a"])
-        breaks = _echoes(_echoes(distinct(breaks, low, high), gaps, high, 5), shifts, high)
-        longest = min((edge[-1] for edge in edges.values()), default=1.0)
-        ranges = {"a": (low, oldest), "b": (low, oldest), "tau": (0.0, longest), "t": (0.0, 0.0)}
-        first = _first_edges(breaks, ages, exposure, high)
-        ends[AGE], edges[AGE] = high, landmarks.panels(roots, A, first, ranges)
+        found[AGE] = _echoes(_echoes(distinct(breaks, low, high), gaps, high, 5), shifts, high)
+    return found
+
+
+def warped(layout: Layout, old: System, new: System) -> Layout | None:
+    """The layout stretched so that its edges move with the breakpoints; None if those differ in
+    number."""
+    edges, ends = dict(layout.edges), dict(layout.ends)
+    if _breaks(old).keys() != _breaks(new).keys():
+        return None
+    for axis, after in _breaks(new).items():
+        before = _breaks(old)[axis]
+        if len(before) != len(after) or np.isinf(before[-1]) != np.isinf(after[-1]):
+            return None
+        if (before != after).any():
+            known = np.isfinite(before)
+            edges[axis] = edges[axis] + np.interp(
+                edges[axis], before[known], after[known] - before[known]
+            )
+            ends[axis] = after[-1]
+            if not layout.is_cut_short(axis):
+                edges[axis][-1] = after[-1]
+            if np.diff(edges[axis]).min() <= 0:
+                return None
+    moved = any(edges[axis] is not layout.edges[axis] for axis in edges)
+    return replace(layout, edges=edges, ends=ends) if moved else layout
+
+
+def first_layout(system: System, start: Layout | None = None) -> Layout:
+    """A layout that resolves the coefficients, and keeps the edges of `start`. Solutions refine
+    it further."""
+    low, high = system.ages
+    edges: dict[str, Array] = {}
+    ends = {axis: float(breaks[-1]) for axis, breaks in _breaks(system).items()}
+    oldest = high
+    if system.aged:
+        ages, exposure = age_exposure(system)
+        exposure = exposure * (1.0 if np.isinf(high) else 0.5)
+        oldest = horizon(ages, exposure, _LEVELS[-1], high)
+    for axis, breaks in _breaks(system).items():
+        ranges = {"a": (low, oldest), "t": (0.0, 0.0)}
+        if axis == AGE:
+            longest = min((edge[-1] for edge in edges.values()), default=1.0)
+            ranges |= {"b": (low, oldest), "tau": (0.0, longest)}
+            terms, clock = _coefficients(system), A
+            first = _first_edges(breaks, ages, exposure, high)
+        else:
+            terms, clock = system.duration_terms(axis), TAU
+            first = _first_edges(breaks, *stay_exposure(system, axis), ends[axis])
+        if start:
+            kept, reach = start.edges[axis], first[-1]
+            first = kept
+            if reach > kept[-1]:
+                reach = min(ends[axis], kept[0] + 1.2 * (reach - kept[0]))
+                first = distinct(np.append(kept, breaks), kept[0], reach)
+        edges[axis] = landmarks.panels(terms, clock, first, ranges)
     for axis, edge in edges.items():
         if len(edge) > MAX_PANELS:
             raise ConvergenceError(
                 f"the rates change too often along {describe(axis)}: over {MAX_PANELS} panels",
                 "Use wider bands in tables, and look for a rate that oscillates without end.",
             )
-    return Layout(edges, ends)
+    return Layout(edges, ends, start.store if start else None)

@@ -197,7 +197,8 @@ class Delay:
 
     def __init__(self, lines: Lifelines, values: Array) -> None:
         self.lines = lines
-        self.weighted = values * lines.weights
+        self.finite = bool(np.isfinite(values).all())
+        self.weighted = np.nan_to_num(values, posinf=0.0, neginf=0.0) * lines.weights
         p = lines.rule.order
         # The earliest column that each panel's rows reach.
         self.first = np.arange(lines.ages.panels)
@@ -217,7 +218,7 @@ class Delay:
         return matrix.T * ages.weights / ages.weights[:, None] if lines.onward else matrix
 
     @cached_property
-    def _steady(self) -> Array:
+    def steady(self) -> Array:
         return self._matrix(np.zeros(1))
 
     @cached_property
@@ -243,7 +244,7 @@ class Delay:
     def panels(self, z: Array) -> Iterator[Array]:
         p = self.lines.rule.order
         if len(z) == 1:
-            matrix = self._matrix(z) if z.any() else self._steady
+            matrix = self._matrix(z) if z.any() else self.steady
             for k, first in enumerate(self.first):
                 yield matrix[None, k * p : (k + 1) * p, first * p : (k + 1) * p]
             return

@@ -70,7 +70,7 @@ class Linearisation:
                 self._moment(moment)
 
     def _finite(self, values: Array) -> Array:
-        if np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) == values.size:
             return values
         self.smooth = False
         return np.nan_to_num(values, posinf=0.0, neginf=0.0)
@@ -81,7 +81,7 @@ class Linearisation:
             self._add(row, atom, self.state.field(slope, axis), gather)
 
     def _add(self, row: Any, atom: Node, slope: Array, gather: Array | None) -> None:
-        if not slope.any():
+        if not np.count_nonzero(slope):
             return
         slope = self._finite(slope)
         if self.system.variables[atom].mesh:
@@ -132,14 +132,9 @@ class Linearisation:
         state, name, weight = self.state, moment.value, moment.args[0]
         entry, hazard = state.equations.pools[name], state.equations.hazards[name]
 
-        def delay() -> Delay | None:
-            values = state.on_lines(name, weight, onward=self.onward)
-            values = self._finite(values * state.survival(name, onward=self.onward))
-            return Delay(state.lines(name, onward=self.onward), values) if values.any() else None
-
         fixed = "state" not in weight.free | hazard.free
-        key = ("delay", moment, hazard, self.onward)
-        if memory := state.grid.keep(key, delay) if fixed else delay():
+        if memory := state.delay(moment, onward=self.onward):
+            self.smooth &= memory.finite
             self.system.memories.append((moment, entry, memory))
         if fixed or not state.values[entry].any():
             return

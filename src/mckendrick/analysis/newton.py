@@ -44,6 +44,14 @@ def stepped(state: State, step: Step, length: float) -> State:
     return replace(state, values=values)
 
 
+def damped(state: State, step: Step, length: float) -> State:
+    """Move along a step, but change no size by more than a factor exp(2)."""
+    equations = state.equations
+    moves = [_growth(state, node, step[node]) for node in equations.pools.values()]
+    largest = np.abs(moves + [step[dial.level][0] / 2 for dial in equations.dials])
+    return stepped(state, step, length / max(1.0, abs(length) * largest.max(initial=0.0) / 2))
+
+
 def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
     """The step that adds `sides` to the equations; None where they are singular."""
     if not all(np.isfinite(side).all() for side in sides.values()):
@@ -61,7 +69,7 @@ def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
     )
 
 
-def _relative_size(state: State, step: Step) -> float:
+def relative_size(state: State, step: Step) -> float:
     sizes = []
     for node, values in state.values.items():
         change = np.abs(step[node]).max()
@@ -84,21 +92,17 @@ def newton(
     stretch: Callable[[State, Step], float | None] | None = None,
 ) -> Solved | None:
     """Solve from `state`; None if that fails. `stretch` may rescale each step, or give up."""
-    equations = state.equations
     previous = np.inf
     for _ in range(most):
         with np.errstate(all="ignore"):
             step = solve_linearised(state, state.defect()) if state.values else {}
             if step is None:
                 return None
-            size = _relative_size(state, step)
+            size = relative_size(state, step)
             length = stretch(state, step) if stretch and size > 1e-3 else 1.0
             if length is None:
                 return None
-            moves = [_growth(state, node, step[node]) for node in equations.pools.values()]
-            largest = np.abs(moves + [step[dial.level][0] / 2 for dial in equations.dials])
-            length /= max(1.0, abs(length) * largest.max(initial=0.0) / 2)
-            state = stepped(state, step, length)
+            state = damped(state, step, length)
         if size < tolerance or previous / 3 < size < 1e-4 * np.sqrt(tolerance * 1e6):
             return Solved(state, size if size > previous / 100 else 0.0)
         previous = size

@@ -49,8 +49,8 @@ class Findings:
         return ", then ".join(steps) if self.deflated else f"complete: {steps[0]}"
 
 
-def _blocks(system: System, face: Face) -> list[Face]:
-    """The smallest sets of pools that can sustain themselves beside those of the face."""
+def blocks(system: System, face: Face) -> list[Face]:
+    """The sets of pools that a few newcomers can fill and sustain beside those of the face."""
     empty = [name for name in system.pools if name not in face]
     found: list[Face] = []
     for size in (1, 2, len(empty)):
@@ -60,6 +60,10 @@ def _blocks(system: System, face: Face) -> list[Face]:
             while idle := larger - face - system.fed_by(larger):
                 larger -= idle
             found += [larger - face] if larger > face and larger - face not in found else []
+    return found
+
+
+def _smallest(found: list[Face]) -> list[Face]:
     return [block for block in found if not any(other < block for other in found)]
 
 
@@ -129,7 +133,7 @@ class _Search:
             face = min(faces, key=len)  # each after all that lead to it
             faces.remove(face)
             self.look_further(face, parents[face])
-            for block in _blocks(self.system, face):
+            for block in _smallest(blocks(self.system, face)):
                 if face | block not in parents:
                     faces.append(face | block)
                 parents.setdefault(face | block, []).append(face)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout
 from mckendrick.analysis.state import State
+from mckendrick.analysis.validity import NotApplicable
 from mckendrick.model.algebra import derivative
 from mckendrick.model.graph import TAU, A, Node, T, atoms_of, sample
 from mckendrick.model.landmarks import breakpoints
@@ -54,6 +55,16 @@ def essential_bound(state: State, keys: Collection[Any]) -> float:
         growing = rates[2] < 100 * min(rates[0], -1e-300)
         bound = max(bound, 0.0 if fading else -np.inf if growing else float(rates[2]))
     return bound
+
+
+def check_decay(state: State) -> float:
+    """The essential bound of the whole model, which must not be positive."""
+    if (essential := essential_bound(state, state.values)) > 0:
+        raise NotApplicable(
+            "a perturbation keeps growing with age for ever, so roots do not decide stability",
+            "Give [age] a finite max.",
+        )
+    return essential
 
 
 def local_growth(state: State, system: Bordered) -> dict[str, Array]:

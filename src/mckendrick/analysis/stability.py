@@ -19,10 +19,9 @@ from mckendrick.analysis.kinks import VANISHING, kinked_pools
 from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import ROUNDOFF, resolve, unreached
-from mckendrick.analysis.spectrum import essential_bound
+from mckendrick.analysis.spectrum import check_decay
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
-from mckendrick.analysis.validity import NotApplicable
 from mckendrick.errors import ConvergenceError
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System
@@ -42,7 +41,7 @@ class Stability:
     smooth: bool
 
 
-def _without_fixed_sums(system: Bordered, model: System) -> Bordered:
+def without_fixed_sums(system: Bordered, model: System) -> Bordered:
     """Drop one compartment from each set whose sum by age no perturbation can change.
 
     Such a sum has no roots, but its round-off would grow with age and hide those of the rest.
@@ -105,7 +104,7 @@ class _Linearised:
         state = resolve(self.state, layout, order).state
         state = self._with_invaders(state) if self.kinked else state.recast(self.equations)
         linear = Linearisation(state)
-        linear.system = _without_fixed_sums(linear.system, self.system)
+        linear.system = without_fixed_sums(linear.system, self.system)
         return linear
 
 
@@ -144,12 +143,7 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
     except InfiniteR0:  # an invader outgrows every exponential
         return Stability(None, (), (), np.inf, smooth=False)
     linear = linearised.at(linearised.layout, COARSE)
-    essential = essential_bound(linear.state, linear.state.values)
-    if essential > 0:
-        raise NotApplicable(
-            "a perturbation keeps growing with age for ever, so roots do not decide stability",
-            "Give [age] a finite max.",
-        )
+    essential = check_decay(linear.state)
     found: list[tuple[Zero, float]] = []
     factors: list[Factor] = []
     for keys in linear.system.loops():

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from mckendrick.analysis.equations import Equations, Supply
-from mckendrick.analysis.grid import Grid
+from mckendrick.analysis.grid import Grid, grid_for
 from mckendrick.analysis.layout import AGE, Layout, Wishes
-from mckendrick.analysis.lifelines import Lifelines, Reader
-from mckendrick.model import landmarks
+from mckendrick.analysis.lifelines import Delay, Lifelines, Reader
 from mckendrick.model.algebra import separate, substitute, summands
 from mckendrick.model.graph import ONE, TAU, A, B, Node, add_all, atoms_of, evaluate, sample
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
+
+_CLOCKS = frozenset({"a", "tau", "t"})
 
 
 @lru_cache(maxsize=4096)
@@ -65,7 +66,7 @@ class State:
 
     def value(self, node: Node, axis: str | None = None) -> Any:
         """An expression at the nodes of an axis; a number if it does not vary along it."""
-        if node.free <= {"a", "tau", "t"}:
+        if node.free <= _CLOCKS:
             return evaluate(node, self.grid.fixed[axis])
         known = self._known[axis]
         for atom in atoms_of(node):
@@ -73,7 +74,8 @@ class State:
         return evaluate(node, known)
 
     def field(self, node: Node, axis: str | None) -> Array:
-        return np.broadcast_to(self.value(node, axis), self.grid.size(axis))
+        value, size = self.value(node, axis), self.grid.size(axis)
+        return value if np.ndim(value) and len(value) == size else np.full(size, value)
 
     def atom(self, atom: Node) -> Any:
         if atom not in self._atoms:
@@ -83,6 +85,9 @@ class State:
 
     def _gather(self, atom: Node) -> Any:
         if self.equations.is_moment(atom):
+            fixed = "state" not in atom.args[0].free | self.equations.hazards[atom.value].free
+            if fixed and (delay := self.delay(atom)) and delay.finite:
+                return delay.steady @ self.values[self.equations.pools[atom.value]]
             return self.lines(atom.value).summed(self.people(atom))
         axis, integrand = self.equations.integrand(atom)
         mesh, values = self.grid.meshes[axis], self.field(integrand, axis)
@@ -116,34 +121,36 @@ class State:
         return read
 
     def lines(self, name: str, *, onward: bool = False) -> Lifelines:
+        oblique = self.equations.oblique(name)
+
         def build() -> Lifelines:
-            switches = landmarks.switches(self.equations.system.duration_terms(name))
-            oblique = [switch for switch in switches if switch.free == {"a", "tau"}]
             return Lifelines(self.grid.meshes[AGE], self.grid.meshes[name], oblique, onward=onward)
 
-        return self.grid.keep(("lines", name, onward), build)
+        return self.grid.keep(("lines", name, oblique, onward), build)
 
     def on_lines(self, name: str, node: Node, *, onward: bool = False) -> Array:
         lines = self.lines(name, onward=onward)
         if "state" in node.free:
             return self.reader(node)(lines.age, lines.tau)
-        key = ("on lines", name, node, onward)
+        key = ("on lines", lines, node)
         return self.grid.keep(key, lambda: self.reader(node)(lines.age, lines.tau))
 
     def exposure_matrix(self, name: str, inner: Node, *, onward: bool = False) -> Any:
+        lines = self.lines(name, onward=onward)
+
         def build() -> Any:
-            return self.lines(name, onward=onward).exposure_matrix(inner, self.reader(inner))
+            return lines.exposure_matrix(inner, self.reader(inner))
 
         if "state" in inner.free:
             return build()
-        return self.grid.keep(("exposure matrix", name, inner, onward), build)
+        return self.grid.keep(("exposure matrix", lines, inner), build)
 
     def survival(self, name: str, *, onward: bool = False) -> Array:
         """The chance of staying in the pool from entry to each point of its life lines."""
         if (name, onward) not in self._survival:
             lines = self.lines(name, onward=onward)
             fixed, moving = hazard_terms(self.equations.hazards[name])
-            key = ("exposure", name, fixed, onward)
+            key = ("exposure", lines, fixed)
             exposure = self.grid.keep(
                 key, lambda: self.exposure(lines, fixed, lines.entry, lines.tau)
             )
@@ -157,6 +164,19 @@ class State:
     def exposure(self, lines: Lifelines, terms: Iterable[Node], entry: Array, tau: Array) -> Array:
         """The sum of some hazards along the life lines with these ages at entry and lengths."""
         return sum((lines.exposure(term, self.reader(term), entry, tau) for term in terms), 0 * tau)
+
+    def delay(self, moment: Node, *, onward: bool = False) -> Delay | None:
+        """The operator from a pool's entry rate to one of its moments; None if that is 0."""
+        name, weight = moment.value, moment.args[0]
+        lines, hazard = self.lines(name, onward=onward), self.equations.hazards[name]
+
+        def build() -> Delay | None:
+            values = self.on_lines(name, weight, onward=onward) * self.survival(name, onward=onward)
+            return Delay(lines, values) if values.any() else None
+
+        if "state" in weight.free | hazard.free:
+            return build()
+        return self.grid.keep(("delay", moment, hazard, lines), build)
 
     def people(self, moment: Node) -> Array:
         """The moment's integrand at the points of its pool's life lines."""
@@ -223,7 +243,7 @@ class State:
         """The same state on another grid."""
         if layout is self.grid.layout and order == self.grid.order:
             return self
-        return self.recast(self.equations, Grid(layout, order))
+        return self.recast(self.equations, grid_for(layout, order))
 
     def recast(self, equations: Equations, grid: Grid | None = None) -> "State":
         """The state for other equations or another grid. Pools that are new to it are empty."""

@@ -73,16 +73,16 @@ class Threshold:
         room = min(self.scale + 1e-6 * abs(self.rate), self.rate - invasion.leftmost)
         return invasion.growth_rate(self.rate, 1e-3 * room)
 
-    def _adapt(self, tolerance: float) -> None:
+    def _adapt(self, tolerance: float, *, rated: bool = True) -> None:
         while True:
             self.level = self.invasion.level(self.level)
             if np.isinf(self.level):
                 return
             if self.rate is not None:
                 self.rate = self._rate_on(self.invasion)
-            elif self.invasion.log_radius(0.0, 0.0) >= 0:
+            elif rated and self.invasion.log_radius(0.0, 0.0) >= 0:
                 self.rate = self.invasion.growth_rate(0.0, self.scale)
-            else:
+            elif rated:
                 self.rate = self._falling_rate()
             points = [(self.level, 0.0)] + ([] if self.rate is None else [(0.0, self.rate)])
             if any(self._prepare(*point) for point in points):
@@ -93,6 +93,19 @@ class Threshold:
                 invasion.at(level).wish_for_mode(wishes, invasion.mode(level, z), z)
             if not self._move_to(wishes.granted()):
                 return
+
+    def level_to(self, rtol: float) -> tuple[float, float]:
+        """Minus the logarithm of R0, and its error, without the cost of the growth rate."""
+        tolerance = FIRST_TOLERANCE
+        while True:
+            self._adapt(tolerance, rated=False)
+            if self.level is None or np.isinf(self.level):
+                return np.inf, 0.0
+            level = self._on(self.invasion.state.grid.layout, FINE).level(self.level)
+            if (error := abs(level - self.level)) <= rtol:
+                return level, error
+            if (tolerance := tolerance / 30) < 1e-13:
+                raise unreached("R0", error, rtol)
 
     def solve(self, rtol: float) -> tuple[dict[str, float | None], dict[str, float | None]]:
         """R0, the growth rate and the mean generation time, and the error of each."""

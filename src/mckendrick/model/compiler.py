@@ -21,9 +21,12 @@ if TYPE_CHECKING:
     from mckendrick.model.model import Model
 
 
-def compile_model(model: "Model", origin: Origin, tables: Mapping[str, Steps]) -> System:
+def compile_model(
+    model: "Model", origin: Origin, tables: Mapping[str, Steps], trial: Mapping[str, float] = {}
+) -> System:
+    """With `trial` values of some parameters, the signs of the rates are not checked."""
     compiler = _Compiler(model, origin)
-    compiler.define(tables)
+    compiler.define(tables, {**model.parameters, **trial})
     links = [link for i, flow in enumerate(model.flows) for link in compiler.links(i, flow)]
     terms = {name: compiler.scope.terms[name] for name in model.definitions}
     values = {name: term.node for name, term in terms.items() if set(term.uses) <= {"t"}}
@@ -31,7 +34,8 @@ def compile_model(model: "Model", origin: Origin, tables: Mapping[str, Steps]) -
     system = System(compiler.scope.ages, compiler.pools, tuple(links), values, initial)
     pools = {n: replace(x, longest=longest_stay(system.hazard(n))) for n, x in system.pools.items()}
     system = replace(system, pools=pools)
-    check_signs(system)
+    if not trial:
+        check_signs(system)
     return separate_newborns(system)
 
 
@@ -81,10 +85,10 @@ class _Compiler:
         hint = suggest(name, known)
         return hint if hint.startswith("Did") else "Add it to [parameters] or [definitions]."
 
-    def define(self, tables: Mapping[str, Steps]) -> None:
+    def define(self, tables: Mapping[str, Steps], parameters: Mapping[str, float]) -> None:
         """Give every parameter, table and definition its meaning, each after those it uses."""
         model = self.model
-        for name, value in model.parameters.items():
+        for name, value in parameters.items():
             self.scope.terms[name] = Term(const(value))
         trees = {n: self.syntax(text, "definitions", n) for n, text in model.definitions.items()}
         for name, table in model.tables.items():

@@ -78,16 +78,21 @@ ZERO, ONE = const(0), const(1)
 A, B, T, TAU = var("a"), var("b"), var("t"), var("tau")
 
 
+def _undefined(values: Array) -> bool:
+    # The first test is for numbers and the second for arrays: each is the fastest for its kind.
+    return bool(values != values if not values.ndim else np.count_nonzero(values != values))
+
+
 def _multiply(x: Array, y: Array) -> Array:
     """Nothing times anything is nothing, even times the undefined."""
     product = np.multiply(x, y)
-    return np.where((x == 0) | (y == 0), 0.0, product) if np.isnan(product).any() else product
+    return np.where((x == 0) | (y == 0), 0.0, product) if _undefined(product) else product
 
 
 def _divide(x: Array, y: Array) -> Array:
     """A share of nobody is nothing."""
     ratio = np.divide(x, y)
-    return np.where(x == 0, 0.0, ratio) if np.isnan(ratio).any() else ratio
+    return np.where(x == 0, 0.0, ratio) if _undefined(ratio) else ratio
 
 
 def _comparison(test: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
@@ -205,6 +210,10 @@ def atoms_of(root: Node) -> tuple[Node, ...]:
 
 def evaluate(node: Node, known: dict[Node, Any]) -> Any:
     """The node's value, given those of its variables and atoms. Parts are added to `known`."""
+    if node in known:
+        return known[node]
+    if node.op == "const":
+        return np.float64(node.value)
     stack = [node]
     with np.errstate(all="ignore"):
         while stack:

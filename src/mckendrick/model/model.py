@@ -133,6 +133,11 @@ def system_of(model: Model) -> System:
     return model._system
 
 
+def trial_system(model: Model, values: Mapping[str, float]) -> System:
+    """The compiled form at other values of some parameters, for a solver that checks signs."""
+    return compile_model(model, model._origin, model._steps, values)
+
+
 def with_settings(
     keys: Mapping[str, Any], origin: Origin, values: Mapping[str, float]
 ) -> tuple[Mapping[str, Any], Origin]:

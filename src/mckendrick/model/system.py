@@ -161,6 +161,13 @@ class System:
         entered = healthy.closure(x.target for x in healthy.links if x.target and not x.source)
         return healthy.only(entered) if entered else healthy
 
+    def without_sinks(self) -> "System":
+        """The system less the pools that affect no other: they only follow the rest."""
+        needed = {name for link in self.links for name in pools_read(link.rate)}
+        for _ in self.pools:
+            needed |= {x.source for x in self.links if x.source and x.target in needed}
+        return replace(self.only(needed), values={})
+
     def is_active(self, link: Link, live: Collection[str]) -> bool:
         """Whether anybody takes the flow while only the `live` pools hold people."""
         sourced = link.source is None or link.source in live

@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
@@ -75,7 +75,7 @@ class Bordered:
     memories: list[tuple[Any, Any, Memory]] = field(default_factory=list)
 
     def add(self, row: Hashable, column: Hashable, block: Array) -> None:
-        if block.any():
+        if np.count_nonzero(block):
             self.blocks[row, column] = self.blocks.get((row, column), 0) + block
 
     def restricted(self, keys: Collection[Any]) -> "Bordered":
@@ -91,24 +91,12 @@ class Bordered:
 
     def reach(self, sources: Iterable[Any], *, backward: bool = False) -> set[Any]:
         """The sources and the variables that they drive (or that drive them)."""
-        following = defaultdict(list)
-        for row, column in self.couplings:
-            following[row if backward else column].append(column if backward else row)
-        found = set(sources)
-        stack = list(found)
-        while stack:
-            new = set(following[stack.pop()]) - found
-            found |= new
-            stack += new
-        return found
+        return _reach(self.couplings, sources, backward)
 
     def groups(self) -> list[set[Any]]:
-        """The variables in strongly connected groups, over which the determinant factors."""
-        found: list[set[Any]] = []
-        for key in self.variables:
-            if not any(key in group for group in found):
-                found.append(self.reach([key]) & self.reach([key], backward=True))
-        return found
+        """The variables in strongly connected groups, over which the determinant factors. Each
+        comes after those that drive it."""
+        return [set(group) for group in _groups(tuple(self.variables), tuple(self.couplings))]
 
     def loops(self) -> list[set[Any]]:
         """The groups that can have characteristic roots: those with feedback through a global."""
@@ -156,7 +144,7 @@ class Bordered:
 
     def _chain(self, mesh: Mesh) -> _Chain:
         own = self.restricted([key for key, x in self.variables.items() if x.mesh is mesh])
-        groups = sorted(own.groups(), key=lambda group: len(own.reach(group, backward=True)))
+        groups = own.groups()
         keys = [key for group in groups for key in own.variables if key in group]
         stages = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
         slopes = [
@@ -261,6 +249,31 @@ class Bordered:
         return found
 
 
+def _reach(
+    couplings: Iterable[tuple[Any, Any]], sources: Iterable[Any], backward: bool
+) -> set[Any]:
+    following = defaultdict(list)
+    for row, column in couplings:
+        following[row if backward else column].append(column if backward else row)
+    found = set(sources)
+    stack = list(found)
+    while stack:
+        new = set(following[stack.pop()]) - found
+        found |= new
+        stack += new
+    return found
+
+
+@lru_cache(maxsize=256)
+def _groups(keys: tuple[Any, ...], couplings: tuple[tuple[Any, Any], ...]) -> list[set[Any]]:
+    found: list[tuple[int, set[Any]]] = []
+    for key in keys:
+        if not any(key in group for _, group in found):
+            drivers = _reach(couplings, [key], True)
+            found.append((len(drivers), drivers & _reach(couplings, [key], False)))
+    return [group for _, group in sorted(found, key=lambda pair: pair[0])]
+
+
 def _null(matrix: Array) -> Array:
     """By inverse iteration, which keeps small components accurate where an SVD would not."""
     shifted = matrix + 1e-14 * np.diag(np.abs(np.diag(matrix)) + (np.diag(matrix) == 0))
@@ -279,6 +292,9 @@ def _sweep(chain: _Chain, z: Array, sides: Array) -> Array:
     # Small solves win for many z; for one, the calls cost more than the arithmetic.
     stages = chain.stages if len(z) > 4 else [slice(0, m)]
     shifts = [z[:, None, None] * np.diag(np.repeat(chain.moving[s], p)) for s in stages]
+    # A lone algebraic field that does not read itself is just its right side.
+    solved = {i for i, j, *_ in (*chain.slopes, *chain.memories) if i == j}
+    solved |= {s.start for s in stages if s.stop - s.start > 1 or chain.moving[s.start]}
     lift = (chain.moving[:, None] * mesh.rule.lift)[:, :, None]
     histories = [iter(memory.panels(z)) for *_, memory in chain.memories]
     let_in = np.zeros((len(z), m, 1, columns), dtype=z.dtype)
@@ -288,7 +304,8 @@ def _sweep(chain: _Chain, z: Array, sides: Array) -> Array:
         blocks = [next(rows) for rows in histories]
         for stage, shift in zip(stages, shifts, strict=True):
             rows = slice(stage.start * p, stage.stop * p)
-            matrix = chain.matrix[k, rows, rows] + shift
+            matrix = chain.matrix[k, rows, rows]
+            matrix = matrix + shift if stage.start in solved else matrix
             for i, j, slope in chain.slopes:
                 if j < stage.start <= i < stage.stop:
                     side[:, i] += slope[start:end, None] * x[:, j, start:end]
@@ -303,6 +320,7 @@ def _sweep(chain: _Chain, z: Array, sides: Array) -> Array:
                     matrix[:, row : row + p, column : column + p] -= ratio * block[:, :, -p:]
             shape = side[:, stage].shape
             flat = side[:, stage].reshape(len(z), shape[1] * p, columns)
-            x[:, stage, start:end] = np.linalg.solve(matrix, flat).reshape(shape)
+            found = np.linalg.solve(matrix, flat) if stage.start in solved else flat
+            x[:, stage, start:end] = found.reshape(shape)
         let_in = mesh.rule.right[None, :] @ x[:, :, start:end]
     return x

@@ -90,7 +90,8 @@ class Mesh:
         return (x - self.edges[panel]) / self.widths[panel]
 
     def by_panel(self, values: ArrayLike) -> Array:
-        return np.broadcast_to(values, self.size).reshape(self.panels, self.order)
+        whole = np.asarray(values) if np.size(values) == self.size else np.full(self.size, values)
+        return whole.reshape(self.panels, self.order)
 
     def interpolate(self, values: ArrayLike, where: ArrayLike) -> Array:
         """The piecewise polynomial at `where`; 0 outside the mesh."""

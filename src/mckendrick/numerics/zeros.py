@@ -199,3 +199,31 @@ def polish(
         if zero and all(abs(zero.z - other.z) > 1e-3 * _radius(zero.z, scale) for other in found):
             found.append(zero)
     return found[len(known) :]
+
+
+def beside(log_f: LogFunction, line: Line, scale: float) -> list[Zero]:
+    """The zeros that lie within a few samples' spacing of a line, on either side of it."""
+    z, logs = np.append(line.z[1].conj(), line.z), np.append(line.logs[1].conj(), line.logs)
+    with np.errstate(all="ignore"):
+        # The nearer zero of the parabola through each three samples (Muller's method).
+        before, after = z[:-2] - z[1:-1], z[2:] - z[1:-1]
+        left = np.expm1(logs[:-2] - logs[1:-1]) / before
+        right = np.expm1(logs[2:] - logs[1:-1]) / after
+        bend = (right - left) / (after - before)
+        slope = right - bend * after
+        root = np.sqrt(slope**2 - 4 * bend)
+        offset = -2 / np.where(abs(slope + root) > abs(slope - root), slope + root, slope - root)
+    gap = np.abs(after - before) / 2
+    near = (np.abs(offset) < 4 * gap) & (np.abs(offset.imag) < 1.2 * gap)
+    near &= np.abs(wrapped(logs[1:-1])) > 0.3
+    starts = (z[1:-1] + offset)[near]
+    if not len(starts):
+        return []
+    leftmost = 2 * min(starts.real.min(), 0) - 0.1 * scale
+    found: list[Zero] = []
+    for end in _secant(log_f, starts, scale, leftmost):
+        size = 1e-4 * abs(end) + 1e-5 * scale
+        end = complex(end.real, abs(end.imag) if abs(end.imag) > size else 0.0)
+        if all(abs(end - other.z) > size for other in found):
+            found.append(Zero(end))
+    return found

@@ -1,0 +1,1 @@
+"""How steady states and cycles change as parameters move."""

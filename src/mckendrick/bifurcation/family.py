@@ -1,0 +1,114 @@
+"""One model at any values of the parameters that vary."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.equations import Equations
+from mckendrick.analysis.grid import grid_for
+from mckendrick.analysis.layout import Layout, first_layout, warped
+from mckendrick.analysis.search import Face
+from mckendrick.analysis.state import State
+from mckendrick.bifurcation.spans import MARGIN, Span, bounded
+from mckendrick.errors import InputError, McKendrickError
+from mckendrick.model.graph import ZERO, Node, walk
+from mckendrick.model.model import Model, system_of, trial_system
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array
+
+
+@contextmanager
+def at_values(values: Mapping[str, float]) -> Iterator[None]:
+    """Say in any error which values of the parameters it arose at."""
+    try:
+        yield
+    except McKendrickError as error:
+        where = " and ".join(f"{name} = {value:.7g}" for name, value in values.items())
+        raise type(error)(f"at {where}, {error.problem}", error.remedy, error.place) from None
+
+
+def span_of(model: Model, name: str, low: float, high: float) -> Span:
+    """The range, less a sliver at an end where a flow vanishes or the model is undefined."""
+
+    def outline(value: float) -> list[tuple[bool, bool]]:
+        with at_values({name: value}):
+            system = system_of(model.with_parameters(**{name: value}))
+        return [(rate is ZERO, system.while_only(rate, ()) is ZERO) for rate in system.rates]
+
+    def singular(end: float, other: float) -> bool:
+        inside = outline(end + MARGIN * (other - end))
+        try:
+            return outline(end) != inside
+        except InputError:
+            return True
+
+    return bounded(name, low, high, (singular(low, high), singular(high, low)))
+
+
+def _fixed_parts(system: System) -> set[Node]:
+    """What a layout must resolve before any solution is known."""
+    roots = [*system.rates, *system.values.values()]
+    parts = [arg for node in walk(roots) if "state" in node.free for arg in node.args if arg.free]
+    return {node for node in (*roots, *parts) if "state" not in node.free}
+
+
+class Family:
+    """Its systems are asked for by `shares`: each parameter's place on its span."""
+
+    def __init__(self, model: Model, spans: Sequence[Span]) -> None:
+        self.model, self.spans = model, spans
+        self.weights = np.array([span.weight for span in spans])
+        self.longest = np.array([1 / span.steps for span in spans])
+        self._grids: dict[Any, Any] = {}
+        self._system = lru_cache(maxsize=128)(self._build)
+        self.equations = lru_cache(maxsize=128)(self._equations)
+
+    def values(self, shares: Array) -> dict[str, float]:
+        return {x.name: x.value(float(u)) for x, u in zip(self.spans, shares, strict=True)}
+
+    def words(self, shares: Array) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.values(shares).items())
+
+    def _build(self, *shares: float) -> System:
+        return trial_system(self.model, self.values(np.array(shares)))
+
+    def system(self, shares: Array) -> System:
+        return self._system(*shares.tolist())
+
+    @staticmethod
+    def _equations(system: System, face: Face) -> Equations:
+        return Equations(system.only(face))
+
+    def layout(self, system: System) -> Layout:
+        return replace(first_layout(system), store=self._grids)
+
+    def nudges(self, place: Array) -> Array:
+        return np.array([1e-5, *(x.nudge(u) for x, u in zip(self.spans, place[1:], strict=True))])
+
+    def relative(self, shares: Array, errors: Array) -> float:
+        """The largest relative error of the parameters, given those of their shares."""
+        return max(
+            error * span.slope(u) / max(abs(span.value(u)), span.scale)
+            for span, u, error in zip(self.spans, shares, errors, strict=True)
+        )
+
+    def carried(self, state: State, old: System, new: System, *, far: bool) -> State:
+        """A state of one system as a guess for another, on a grid that moves with the
+        breakpoints. After a `far` move, the grid is checked against the new rates."""
+        if old is new:
+            return state
+        equations, order = self.equations(new, frozenset(state.equations.pools)), state.grid.order
+        layout = warped(state.grid.layout, old, new)
+        if layout is None:
+            return state.recast(equations, grid_for(self.layout(new), order))
+        grid = state.grid if layout is state.grid.layout else grid_for(layout, order)
+        state = replace(state, grid=grid).recast(equations)
+        if far and _fixed_parts(old) != _fixed_parts(new):
+            needed = first_layout(new, layout)
+            if any(not np.array_equal(needed.edges[x], layout.edges[x]) for x in layout.edges):
+                return state.on(needed, order)
+        return state

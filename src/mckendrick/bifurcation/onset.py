@@ -1,0 +1,107 @@
+"""Which way the branch of an invader leaves its threshold.
+
+Let R be the invader's reproduction number at which `size` of its members can be steady. Then
+R = 1 + coefficient * size + ..., and the coefficient is that of the Lyapunov-Schmidt reduction
+(Inaba 2006, equation 5.7): minus half the second derivative of the steady equations along their
+null vector, weighted by the left null vector. A bordered solve on the branch gives dR / d(size),
+which is extrapolated to size 0.
+"""
+
+from dataclasses import dataclass
+
+from mckendrick.analysis.branches import Branch, BranchPoint
+from mckendrick.analysis.grid import COARSE, FINE, Grid, grid_for
+from mckendrick.analysis.search import Face
+from mckendrick.analysis.state import State
+from mckendrick.errors import ConvergenceError
+from mckendrick.model.system import System
+
+_NOISE = 1e-12  # in the slope of log R by log size
+
+
+@dataclass(frozen=True)
+class Onset:
+    """`direction` is forward, backward, or vertical if the model is linear in the invader.
+
+    Up to the state `first`, the branch is nearly straight.
+    """
+
+    direction: str
+    coefficient: float | None
+    error: float | None
+    first: State | None
+
+
+class _Reduction:
+    def __init__(self, system: System, resident: State, block: Face) -> None:
+        self.branch = Branch(system, resident, block, tolerance=1e-8)
+        self.counted = [name for name in system.infected if name in block] or list(block)
+
+    def size(self, point: BranchPoint) -> float:
+        return sum(point.state.totals[name] for name in self.counted)
+
+    def slope(self, point: BranchPoint) -> float:
+        """Of log R by log size."""
+        rates = dict(zip(point.state.totals, point.tangent, strict=False))
+        growth = sum(rates[name] * point.state.totals[name] for name in self.counted)
+        return float(point.tangent[-1] * self.size(point) / growth)
+
+    def resized(self, point: BranchPoint, factor: float, grid: Grid | None = None) -> BranchPoint:
+        if (found := self.branch.resized(point, factor, grid)) is None:
+            raise ConvergenceError(
+                f"the branch with {', '.join(self.branch.block)} was lost next to its threshold",
+                "Look for a rate that changes very sharply while they are few.",
+            )
+        return found
+
+    def with_slope(self, point: BranchPoint, slope: float) -> BranchPoint | None:
+        """The point at which the slope has grown to about this; None if it never does."""
+        for _ in range(16):
+            present = max(abs(self.slope(point)), 1e-300)
+            if present > slope / 3:
+                return point
+            point = self.resized(point, min(slope / present, 1e4 if present < _NOISE else 300))
+        return None
+
+    def resolved(self, point: BranchPoint) -> BranchPoint:
+        while (layout := point.state.wishes(1e-5).granted()) is not point.state.grid.layout:
+            point = self.resized(point, 1.0, grid_for(layout, COARSE))
+        return point
+
+    def coefficient(self, point: BranchPoint) -> tuple[float, float]:
+        """By Richardson's extrapolation from three sizes, and at both orders."""
+        fine = self.resized(point, 1.0, grid_for(point.state.grid.layout, FINE))
+        points = [point, fine, self.resized(fine, 0.5), self.resized(fine, 0.25)]
+        coarse, whole, half, quarter = (self.slope(x) / self.size(x) for x in points)
+        value = (8 * quarter - 6 * half + whole) / 3
+        noise = _NOISE / self.size(point)
+        return value, abs(value - 2 * quarter + half) + abs(coarse - whole) + noise
+
+
+def onset(system: System, resident: State, block: Face) -> Onset:
+    """At a state of `system` that the block can only just invade."""
+    reduction = _Reduction(system.only(block | set(resident.totals)), resident, block)
+    vanishing = reduction.branch.first_point(resident.grid)
+    point = vanishing and reduction.with_slope(reduction.resolved(vanishing), 1e-5)
+    if point is None:
+        return Onset("vertical", 0.0, 0.0, None)
+    value, error = reduction.coefficient(point)
+    # Where the coefficient is 0, or infinite as with a square root, the next term decides.
+    decided = abs(value) > 10 * error
+    direction = "forward" if (value if decided else reduction.slope(point)) > 0 else "backward"
+
+    def straight(point: BranchPoint) -> bool:
+        return abs(reduction.slope(point) / (value * reduction.size(point)) - 1) < 0.3
+
+    while decided and not straight(point) and abs(reduction.slope(point)) > 100 * _NOISE:
+        point = reduction.resized(point, 0.2)
+    while abs(reduction.slope(point)) < 2e-3:
+        larger = reduction.resized(point, 6.0)
+        if (decided and not straight(larger)) or reduction.slope(larger) / reduction.slope(
+            point
+        ) < 1:
+            break
+        point = larger
+    halved = reduction.slope(reduction.resized(point, 0.5)) / reduction.slope(point)
+    known = decided or halved < 0.45
+    return Onset(direction, value if known else None, error if known else None, point.state)
