@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mckendrick.api.reproduction import Reproduction, r0
     from mckendrick.api.saving import save
     from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
+    from mckendrick.api.theorems import destabilising_infectivity, theory
     from mckendrick.api.trajectory import simulate
     from mckendrick.data.tables import Table
     from mckendrick.model.loading import examples, load
@@ -36,12 +37,14 @@ __all__ = [
     "__version__",
     "analyze",
     "bifurcate",
+    "destabilising_infectivity",
     "equilibria",
     "examples",
     "load",
     "r0",
     "save",
     "simulate",
+    "theory",
 ]
 
 # Names load on first use, so that the command can set up NumPy before it is imported.
@@ -52,6 +55,7 @@ _HOMES = {
     "api.reproduction": ("Reproduction", "r0"),
     "api.saving": ("save",),
     "api.steady": ("Equilibria", "Equilibrium", "equilibria"),
+    "api.theorems": ("destabilising_infectivity", "theory"),
     "api.trajectory": ("simulate",),
     "data.tables": ("Table",),
     "model.loading": ("examples", "load"),

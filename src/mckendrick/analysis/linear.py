@@ -22,7 +22,7 @@ def _size(values: Array) -> float:
     return size if 1e-250 < size < np.inf else 1.0
 
 
-def _slopes(node: Node) -> Iterator[tuple[Node, Node]]:
+def slopes(node: Node) -> Iterator[tuple[Node, Node]]:
     for atom in atoms_of(node):
         if (slope := derivative(node, atom)) is not ZERO:
             yield atom, slope
@@ -77,7 +77,7 @@ class Linearisation:
 
     def _couple(self, row: Any, node: Node, axis: str | None, gather: Array | None) -> None:
         """Add the change of an expression on an axis, gathered by a matrix if one is given."""
-        for atom, slope in _slopes(node):
+        for atom, slope in slopes(node):
             self._add(row, atom, self.state.field(slope, axis), gather)
 
     def _add(self, row: Any, atom: Node, slope: Array, gather: Array | None) -> None:
@@ -99,7 +99,7 @@ class Linearisation:
             fixed, moving = split_core(atom.args[0])
             matrix = state.grid.kernel(fixed)
             weighted = matrix * state.field(integrand, AGE) if moving is not ONE else matrix
-            for inner, slope in _slopes(moving):
+            for inner, slope in slopes(moving):
                 change = self._finite(weighted * state.on_pairs(slope))
                 change = change if "b" in inner.free else np.diag(change.sum(axis=1))
                 through_core.append((substitute(inner, {B: A}), change))
@@ -140,12 +140,12 @@ class Linearisation:
             return
         lines = state.lines(name)
         present = state.survival(name) * lines.at_entry(state.values[entry])
-        for atom, slope in _slopes(weight):
+        for atom, slope in slopes(weight):
             self._add(moment, atom, lines.summed(state.on_lines(name, slope) * present), None)
         if not state.people(moment).any():
             return
         for outer, inner in hazard_terms(hazard)[1]:
-            causes = [(outer, inner)] + [(atom, outer * slope) for atom, slope in _slopes(inner)]
+            causes = [(outer, inner)] + [(atom, outer * slope) for atom, slope in slopes(inner)]
             for cause, effect in causes:
                 change = _Deferred(partial(self._through_hazard, moment, effect))
                 self.system.memories.append((moment, self._as_field(cause), change))
@@ -169,7 +169,7 @@ class Linearisation:
         """The change of an expression along a vector of the system's variables."""
         total = np.zeros(self.state.grid.size(axis))
         with np.errstate(all="ignore"):
-            for atom, slope in _slopes(node):
+            for atom, slope in slopes(node):
                 if atom in vector:
                     moved = self.bases[atom] @ vector[atom] if atom in self.bases else vector[atom]
                     total = total + self._finite(self.state.field(slope, axis)) * moved

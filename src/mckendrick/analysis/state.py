@@ -85,8 +85,8 @@ class State:
 
     def _gather(self, atom: Node) -> Any:
         if self.equations.is_moment(atom):
-            fixed = "state" not in atom.args[0].free | self.equations.hazards[atom.value].free
-            if fixed and (delay := self.delay(atom)) and delay.finite:
+            linear = "state" not in atom.args[0].free | self.equations.hazards[atom.value].free
+            if linear and (delay := self.delay(atom)) and delay.finite:
                 return delay.steady @ self.values[self.equations.pools[atom.value]]
             return self.lines(atom.value).summed(self.people(atom))
         axis, integrand = self.equations.integrand(atom)
@@ -150,16 +150,18 @@ class State:
         if (name, onward) not in self._survival:
             lines = self.lines(name, onward=onward)
             fixed, moving = hazard_terms(self.equations.hazards[name])
-            key = ("exposure", lines, fixed)
-            exposure = self.grid.keep(
-                key, lambda: self.exposure(lines, fixed, lines.entry, lines.tau)
-            )
+            exposure = self.fixed_exposure(lines, fixed)
             for outer, inner in moving:
                 if (rate := self.field(outer, AGE)).any():
                     matrix = self.exposure_matrix(name, inner, onward=onward)
                     exposure = exposure + (matrix @ rate).reshape(lines.tau.shape)
             self._survival[name, onward] = np.exp(-np.maximum(exposure, -30))
         return self._survival[name, onward]
+
+    def fixed_exposure(self, lines: Lifelines, terms: tuple[Node, ...]) -> Array:
+        """To hazards that do not read the population, at each point of the life lines."""
+        key = ("exposure", lines, terms)
+        return self.grid.keep(key, lambda: self.exposure(lines, terms, lines.entry, lines.tau))
 
     def exposure(self, lines: Lifelines, terms: Iterable[Node], entry: Array, tau: Array) -> Array:
         """The sum of some hazards along the life lines with these ages at entry and lengths."""

@@ -16,6 +16,7 @@ from mckendrick.bifurcation.readings import Numbers, read, stacked
 from mckendrick.bifurcation.survey import Survey
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.orbits.families import criticality
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ def _point(survey: Survey, special: Special) -> Bifurcation:
         numbers["invader"] = tuple(dict.fromkeys(owners))
         numbers |= {"direction": onset.direction, "coefficient": onset.coefficient}
         errors["coefficient"] = onset.error
+    if special.kind == "hopf" and special.smooth:
+        numbers["criticality"] = criticality(survey.family, special.point.sample)
     return Bifurcation(
         special.kind, **numbers, errors=errors, _family=survey.family, _special=special
     )

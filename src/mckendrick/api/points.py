@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
+from mckendrick.api.cycles import Orbits, followed
 from mckendrick.bifurcation import curves
 from mckendrick.bifurcation.family import Family, span_of
 from mckendrick.bifurcation.paths import Special
-from mckendrick.bifurcation.readings import read, stacked
+from mckendrick.bifurcation.readings import Numbers, read, stacked
 from mckendrick.bifurcation.spans import Span, unbounded
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model
 from mckendrick.numerics.arrays import Array
+from mckendrick.orbits.families import Trail
 
 
 def checked_span(model: Model, name: str, low: float, high: float) -> Span:
@@ -110,9 +112,24 @@ class Bifurcation:
         shares = np.array([family.spans[0].share(self.parameter), second.share(value)])
         points, ends = curves.curve(family, self._special, shares, rtol)
         found = stacked([read(family, point) for point in points])
-        return Curve(
-            self.kind, **{"frequency": None, **found.numbers}, errors=found.errors, ends=ends
-        )
+        numbers: Numbers = {"frequency": None, **found.numbers}
+        return Curve(self.kind, **numbers, errors=found.errors, ends=ends)
+
+    @np.errstate(all="ignore")
+    def orbits(self, *, rtol: float = 1e-4) -> Orbits:
+        """The periodic orbits that grow from a Hopf point, within the range of the diagram.
+
+        Method: Fourier collocation in time, on the grids of the steady states, with the amplitude
+        as the parameter of continuation. Errors are the change with more harmonics and a higher
+        order. `rtol` binds the period, the parameter and each total against its peak.
+        """
+        check_rtol(rtol, 1e-10)
+        if self.kind != "hopf" or not self._special.smooth:
+            raise InputError(
+                f"the {self.kind.replace('_', ' ')} point at {self.parameter:.7g} has no orbits",
+                "Orbits grow from a Hopf point at which the rates are smooth.",
+            )
+        return followed(Trail(self._family, self._special.point.sample, rtol))
 
 
 def checked_second(model: Model, first: str, name: str, low: float, high: float) -> Span:

@@ -53,8 +53,7 @@ def curve(
     state = state.recast(family.equations(system, face))
     state = seeded(state, dict.fromkeys(face - old.state.totals.keys(), few))
     sample = sheet.begin(state, shares, list(old.logs[len(old.state.totals) :]))
-    base = sample and tracer.linearised(sample)
-    start = base and tracer.accepted(tracer.correct(base, base.sample.place, 2))
+    start = tracer.started(sample, 2)
     if start is None:
         raise ConvergenceError(
             f"the curve could not be started from {family.words(shares)}",

@@ -31,9 +31,7 @@ def located(
     if (near := tracer.between(first, second, share)) is None:
         return None
     logs = np.append(near.logs, guess)
-    sample = sheet.prepared(replace(near, logs=logs))
-    base = sample and own.linearised(sample)
-    point = base and own.accepted(own.correct(base, base.sample.place, None))
+    point = own.started(sheet.prepared(replace(near, logs=logs)), None)
     if point is None:
         return None
     position = tracer.position(replace(point.sample, logs=point.sample.logs[: len(near.logs)]))
@@ -92,6 +90,6 @@ def crossing(tracer: Tracer[Steady], first: Point[Steady], second: Point[Steady]
             root = min(polynomial.polyroots(fit[:, 0]), key=abs).real
             found.append((root, polynomial.polyval(root, fit[:, 1:])))
         share += found[0][0] * gap
-    value = found[0][1]
+    value = np.asarray(found[0][1])
     error = sum(np.abs(other - value) for _, other in found[1:]) + first.error
     return replace(first, value=value, error=error), share

@@ -242,12 +242,14 @@ class Path:
             index += 1
         self.specials.sort(key=lambda special: special.along)
         for first, second in pairwise(self.specials):  # each stretch needs its own verdict
-            index = np.searchsorted([x.along for x in self.stations], first.along, "right") - 1
+            index = max(sum(x.along <= first.along for x in self.stations) - 1, 0)
             if index + 1 < len(self.stations) and self.stations[index + 1].along > second.along:
                 low, high = (station.along for station in self.stations[index : index + 2])
-                self._split(int(index), ((first.along + second.along) / 2 - low) / (high - low))
+                self._split(index, ((first.along + second.along) / 2 - low) / (high - low))
 
-    def stretches(self) -> list[tuple[list[Point[Steady]], bool, tuple[Special | None, ...]]]:
+    def stretches(
+        self,
+    ) -> list[tuple[list[Point[Steady]], bool, tuple[Special | None, Special | None]]]:
         """The branch cut at its bifurcations: the points of each part, whether it is stable,
         and the bifurcations at its two ends."""
         cuts = [-np.inf, *(special.along for special in self.specials), np.inf]

@@ -115,14 +115,11 @@ class Survey:
         tracer, sheet = self._tracer(threshold.face)
         for _ in range(7 if state else 0):
             assert state is not None
-            sample = sheet.begin(state, shares)
-            base = sample and tracer.linearised(sample)
-            found = base and tracer.correct(base, base.sample.place, 0)
-            growing = [name in threshold.special.block for name in state.totals]
-            if point := tracer.accepted(found, np.append(growing, 0.0)):
+            growing = np.append([name in threshold.special.block for name in state.totals], 0.0)
+            if point := tracer.started(sheet.begin(state, shares), 0, growing):
                 threshold.first = point.sample
                 points, end = self._follow(tracer, sheet, point, threshold)
-                self._add(Path(tracer, sheet, points, (threshold.special, end and end.special)))
+                self._add(Path(tracer, sheet, points, (threshold.special, end)))
                 return
             state = rescaled(state, dict.fromkeys(threshold.special.block, 0.1))
         if state and 1e-7 < shares[0] < 1 - 1e-7:  # at an end, the branch may lie outside
@@ -145,7 +142,7 @@ class Survey:
         if len(ahead) == 1 or ahead[-1] is not start:
             behind, first = self._follow(tracer, sheet, start.reversed(), None)
         points = [point.reversed() for point in behind[:0:-1]] + ahead
-        self._add(Path(tracer, sheet, points, (first and first.special, last and last.special)))
+        self._add(Path(tracer, sheet, points, (first, last)))
 
     def _met(self, face: Face, sample: Steady, slack: float) -> Threshold | None:
         """The threshold on whose straight first part the sample lies, or within `slack` of it."""
@@ -176,7 +173,7 @@ class Survey:
 
     def _follow(
         self, tracer: Tracer[Steady], sheet: Sheet, start: Point[Steady], origin: Threshold | None
-    ) -> tuple[list[Point[Steady]], Threshold | None]:
+    ) -> tuple[list[Point[Steady]], Special | None]:
         """The points from `start` on, and the threshold at which they end, if any."""
 
         def arrived(points: Sequence[Point[Steady]]) -> bool:
@@ -193,7 +190,7 @@ class Survey:
         where, names = self.family.words(last.place[1:]), ", ".join(last.state.totals)
         if end is End.STOPPED and (met := self._met(sheet.face, last, 2.0)):
             met.reached = True
-            return points, met
+            return points, met.special
         span, value = self.family.spans[0], self.family.spans[0].value(last.place[1])
         at_end = min(value - span.low, span.high - value) < 1e-3 * (span.high - span.low)
         if end is End.ASYMPTOTE:

@@ -24,6 +24,15 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"'{text}' is not a list such as 0,5,18,65") from None
 
 
+def _range(text: str) -> tuple[str, float, float]:
+    name, _, ends = text.partition("=")
+    try:
+        low, high = map(float, ends.replace("\u2212", "-").split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not name=LO:HI, such as beta=0:2") from None
+    return name.strip(), low, high
+
+
 def _default(function: Callable[..., Any], name: str) -> Any:
     return inspect.signature(function).parameters[name].default
 
@@ -100,6 +109,24 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--output", type=Path, metavar="FILE", help="save the result as .csv or .nc"
     )
+    bifurcate = command("bifurcate", "follow the equilibria as a parameter varies", mk.bifurcate)
+    for flag, words in {
+        "--vary": "the parameter and its range",
+        "--follow": "follow each bifurcation as this second parameter varies too",
+    }.items():
+        bifurcate.add_argument(
+            flag, type=_range, required=flag == "--vary", metavar="NAME=LO:HI", help=words
+        )
+    bifurcate.add_argument(
+        "--orbits", action="store_true", help="follow the periodic orbits from each Hopf point"
+    )
+    bifurcate.add_argument(
+        "--orbits-at",
+        type=_numbers,
+        metavar="X,Y",
+        help="give those orbits at these values of the parameter only, to --rtol",
+    )
+    command("theory", "what the published theorems say about the model", mk.theory)
     command("check", "read a model and report its first mistake, if any", mk.r0)
     examples = command("examples", "list the shipped models, or copy one out to edit")
     examples.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import mckendrick as mk
+from mckendrick.api.cycles import check_within
+from mckendrick.api.points import checked_second, checked_span
 from mckendrick.api.saving import check_target
 from mckendrick.data.files import replacing
 from mckendrick.errors import suggest
@@ -96,6 +98,41 @@ def simulate(args: Namespace) -> None:
         terminal.profiles(result.isel(t=-1), "at the last time")
     terminal.say()
     terminal.say(f"Saved {args.output}." if args.output else "--output FILE.csv saves every time.")
+
+
+def bifurcate(args: Namespace) -> None:
+    model = _model(args)
+    checked_span(model, *args.vary)  # every mistake is reported before the work begins
+    if args.follow:
+        checked_second(model, args.vary[0], *args.follow)
+    for value in args.orbits_at or ():
+        check_within(value, *args.vary)
+    diagram = mk.bifurcate(model, *args.vary, rtol=args.rtol)
+    curves, orbits = {}, {}
+    for index, point in enumerate(diagram.points):
+        if args.follow and point.kind != "branch_point":
+            curves[index] = point.curve(*args.follow, rtol=args.rtol)
+        if point.kind == "hopf" and (args.orbits or args.orbits_at):
+            orbits[index] = family = point.orbits()
+            if args.orbits_at:
+                family[:] = [x for at in args.orbits_at for x in family.at(at, rtol=args.rtol)]
+    if args.json:
+        print(documents.dumps(documents.of_diagram(diagram, curves, orbits)))
+        return
+    from mckendrick.present import diagrams
+
+    diagrams.show(_terminal(), model, diagram, curves, orbits)
+
+
+def theory(args: Namespace) -> None:
+    model = _model(args)
+    result = mk.theory(model, rtol=args.rtol)
+    if args.json:
+        print(documents.dumps({"papers": result}))
+    else:
+        from mckendrick.present import theorems
+
+        theorems.show(_terminal(), model, result)
 
 
 def examples(args: Namespace) -> None:

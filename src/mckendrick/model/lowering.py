@@ -1,7 +1,7 @@
 """Syntax trees to expression graphs: the meaning of every name and operator."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -15,10 +15,18 @@ from mckendrick.model.graph import ONE, A, B, Node, add_all, apply, const
 from mckendrick.model.parser import VARIABLES, Syntax
 from mckendrick.model.system import Pool
 
+# Contacts a person makes per unit time among T people (Thieme and Castillo-Chavez, 4.1 to 4.4).
+_LAWS: dict[str, tuple[str, Callable[..., Node]]] = {
+    "mass_action": ("T, beta", lambda size, beta: beta * size),
+    "constant_contacts": ("T, contacts", lambda _, contacts: contacts),
+    "michaelis_menten": ("T, beta, kappa", lambda size, beta, k: beta * size / (k * size + 1)),
+    "heesterbeek_metz": ("T, theta", lambda size, theta: _paired(size * theta * 2)),
+}
 FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1, "x")),
     **dict.fromkeys(("min", "max"), (2, math.inf, "x, y")),
     "where": (3, 3, "condition, x, y"),
+    **{name: (usage.count(",") + 1,) * 2 + (usage,) for name, (usage, _) in _LAWS.items()},
     "total": (1, 2, "compartment, weight"),
     "contact": (2, 2, "compartment, kernel"),
     "disease_free": (1, 1, "compartment"),
@@ -48,6 +56,10 @@ def steady(name: str, aged: bool) -> Node:
 
 def _merged(node: Node, terms: list[Term]) -> Term:
     return Term(node, {key: name for term in reversed(terms) for key, name in term.uses.items()})
+
+
+def _paired(x: Node) -> Node:
+    return x / (x + 1 + apply("sqrt", x * 2 + 1))
 
 
 def _compare(operator: str, x: Node, y: Node) -> Node:
@@ -145,6 +157,8 @@ class Scope:
             return self._over_members(name, args)
         terms = [self.lower(arg) for arg in args]
         nodes = [term.node for term in terms]
+        if name in _LAWS:
+            return _merged(_LAWS[name][1](*nodes), terms)
         if name in ("min", "max"):
             return _merged(reduce(lambda x, y: apply(name, x, y), nodes), terms)
         return _merged(apply(name, *nodes), terms)

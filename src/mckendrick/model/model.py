@@ -133,6 +133,12 @@ def system_of(model: Model) -> System:
     return model._system
 
 
+def with_definition(model: Model, name: str, text: Expression) -> Model:
+    keys = {key: getattr(model, key) for key in KEYS}
+    keys["definitions"] = {**model.definitions, name: text}
+    return build(keys, model._origin, model._steps)
+
+
 def trial_system(model: Model, values: Mapping[str, float]) -> System:
     """The compiled form at other values of some parameters, for a solver that checks signs."""
     return compile_model(model, model._origin, model._steps, values)

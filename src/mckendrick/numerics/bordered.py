@@ -52,7 +52,7 @@ class Memory(Protocol):
 
 
 @dataclass
-class _Chain:
+class Chain:
     """The fields on one mesh, assembled and scaled."""
 
     mesh: Mesh
@@ -137,12 +137,16 @@ class Bordered:
                 corner[self.slots[row], self.slots[column]] -= block * self._ratio(row, column)
         return corner
 
+    def corner(self, z: Array) -> Array:
+        """The small matrix at each z, before the fields have added to it."""
+        return self._corner + z[:, None, None] * np.diag(self.kinds == Kind.DYNAMIC)
+
     @cached_property
-    def _chains(self) -> list[_Chain]:
+    def chains(self) -> list[Chain]:
         meshes = dict.fromkeys(v.mesh for v in self.variables.values() if v.mesh is not None)
         return [self._chain(mesh) for mesh in meshes]
 
-    def _chain(self, mesh: Mesh) -> _Chain:
+    def _chain(self, mesh: Mesh) -> Chain:
         own = self.restricted([key for key, x in self.variables.items() if x.mesh is mesh])
         groups = own.groups()
         keys = [key for group in groups for key in own.variables if key in group]
@@ -174,7 +178,7 @@ class Bordered:
             if row in index
         ]
         square, flat = matrix.reshape(-1, m * p, m * p), readout.reshape(width, m * mesh.size)
-        return _Chain(mesh, keys, stages, slopes, square, moving, forcing, flat, memories)
+        return Chain(mesh, keys, stages, slopes, square, moving, forcing, flat, memories)
 
     def _reduce(
         self, z: Array, extra: Mapping[Any, Array], columns: int
@@ -182,12 +186,12 @@ class Bordered:
         """The small matrix beside its right sides, and each chain's response to all columns."""
         width = len(self.kinds)
         small = np.zeros((len(z), width, width + columns), dtype=z.dtype)
-        small[:, :, :width] = self._corner + z[:, None, None] * np.diag(self.kinds == Kind.DYNAMIC)
+        small[:, :, :width] = self.corner(z)
         for key, slot in self.slots.items():
             if key in extra:
                 small[:, slot, width:] = extra[key] / self.variables[key].scale
         responses = []
-        for chain in self._chains:
+        for chain in self.chains:
             more = np.zeros((len(chain.keys), chain.mesh.size, columns))
             for i, key in enumerate(chain.keys):
                 if key in extra:
@@ -212,7 +216,7 @@ class Bordered:
         """Every variable, from the globals and the response to any further columns."""
         width = len(globals_)
         found = {key: globals_[slot] for key, slot in self.slots.items()}
-        for chain, response in zip(self._chains, responses, strict=True):
+        for chain, response in zip(self.chains, responses, strict=True):
             fields = response[0, :, :, :width] @ globals_
             if response.shape[-1] > width:
                 fields += response[0, :, :, width:]
@@ -284,7 +288,7 @@ def _null(matrix: Array) -> Array:
     return vector
 
 
-def _sweep(chain: _Chain, z: Array, sides: Array) -> Array:
+def _sweep(chain: Chain, z: Array, sides: Array) -> Array:
     """Forward substitution through the panels; the result is indexed z, field, node, column."""
     mesh, p = chain.mesh, chain.mesh.order
     m, columns = len(chain.keys), sides.shape[-1]

@@ -163,7 +163,17 @@ class Tracer(Generic[S]):
         shift[free] = _solved(point.by_misses[:, free], -sample.misses)
         return shift
 
-    def accepted(self, sample: S | None, like: Array | None = None) -> Point[S] | None:
+    def started(
+        self, sample: S | None, held: int | None, like: Array | None = None
+    ) -> Point[S] | None:
+        """The point of the curve that shares a coordinate with a sample near it."""
+        if sample is None or (base := self.linearised(sample)) is None:
+            return None
+        return self.accepted(self.correct(base, sample.place, held), like)
+
+    def accepted(
+        self, sample: S | None, like: Array | None = None, held: int | None = None
+    ) -> Point[S] | None:
         """The sample as a point of the curve that meets the tolerance, with its tangent turned
         `like` a heading."""
         tighten, before, stalls = False, np.inf, 0
@@ -171,9 +181,8 @@ class Tracer(Generic[S]):
             adapted = self.problem.adapted(sample, tighten=tighten)
             if adapted is None or (point := self.linearised(adapted)) is None:
                 return None
-            ends = [k + 1 for k, u in enumerate(adapted.place[1:]) if u in (0.0, 1.0)]
-            held = self.fastest(point)
-            held = ends[0] if ends and held is not None else held
+            if held is None and (held := self.fastest(point)) is not None:
+                held = next((k for k, u in enumerate(adapted.place) if k and u in (0, 1)), held)
             shift = self._shift(point, adapted, held)
             sample = adapted
             if not np.abs(point.by_measures @ shift)[: len(sample.logs)].max(initial=0) < 1e-5:
@@ -232,10 +241,14 @@ class Tracer(Generic[S]):
         return new, min(strain, 1.0) if corner else strain
 
     def follow(
-        self, start: Point[S], stop: Callable[[Sequence[Point[S]]], bool], settled: float = 1e-8
+        self,
+        start: Point[S],
+        stop: Callable[[Sequence[Point[S]]], bool],
+        settled: float = 1e-8,
+        shortest: float = 3e-7,
     ) -> tuple[list[Point[S]], End]:
         """The points from `start` on, along its tangent. `settled` is the speed below which the
-        parameters count as having come to rest."""
+        parameters count as having come to rest; a step below `shortest` is not tried again."""
         points, length, growth = [start], 1.0, 2.0
         while len(points) < _MOST_POINTS:
             point = points[-1]
@@ -252,7 +265,7 @@ class Tracer(Generic[S]):
             if new is None and length < 3e-6:  # a corner at which the held coordinate turns back
                 new, strain = self._step(point, length, 0 if self.fastest(point) else 1)
             if new is None or strain > 1:
-                if length < 3e-7 or (self.shortfall and length < 0.01):
+                if length < shortest or (self.shortfall and length < 0.01):
                     return points, End.LOST
                 length, growth = length * min(max(0.4, 0.7 / strain), 0.7), 1.2
                 continue

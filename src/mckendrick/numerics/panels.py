@@ -128,11 +128,11 @@ class Mesh:
         return column
 
     def derivative(self, values: Array) -> Array:
-        """The upwind derivative, with nothing let in at the first edge."""
-        rows = self.by_panel(values)
+        """The upwind derivative along the last axis, with nothing let in at the first edge."""
+        rows = values.reshape(*values.shape[:-1], self.panels, self.order)
         slope = rows @ self.rule.transport.T
-        slope[1:] -= np.outer(rows[:-1] @ self.rule.right, self.rule.lift)
-        return (slope / self.widths[:, None]).ravel()
+        slope[..., 1:, :] -= (rows[..., :-1, :] @ self.rule.right)[..., None] * self.rule.lift
+        return (slope / self.widths[:, None]).reshape(values.shape)
 
     def cuts_for(self, values: Array, tolerance: float) -> dict[int, float]:
         """Panels that miss more than `tolerance` of the integral of |values|, and where to cut."""

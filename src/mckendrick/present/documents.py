@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,15 +16,25 @@ from mckendrick.model.model import Model
 if TYPE_CHECKING:
     import xarray as xr
 
+    from mckendrick.api.cycles import Orbits
+    from mckendrick.api.diagram import Diagram
+    from mckendrick.api.points import Curve
+
 Document = dict[str, Any]
 
 _TIMES = ("growth_rate", "doubling_time", "generation_time")
+
+
+def _fields(result: Any) -> Document:
+    return {key: value for key, value in vars(result).items() if key[0] != "_"}
 
 
 def _plain(value: Any) -> Any:
     """What JSON can hold; a number that does not exist becomes null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if is_dataclass(value):
+        value = _fields(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, complex):
@@ -76,7 +87,7 @@ def of_equilibria(found: Equilibria | None, profiles: bool = False) -> Document:
         return {"equilibria": None, "search": None}
     listed = []
     for state in found:
-        listed.append({key: value for key, value in vars(state).items() if key[0] != "_"})
+        listed.append(_fields(state))
         if profiles:
             listed[-1]["profiles"] = of_dataset(state.profiles())
     return {"equilibria": listed, "search": found.search}
@@ -88,6 +99,23 @@ def of_analysis(analysis: Analysis) -> Document:
         **of_equilibria(analysis.equilibria),
         "findings": analysis.findings,
     }
+
+
+def of_diagram(
+    diagram: "Diagram", curves: Mapping[int, "Curve"], orbits: Mapping[int, "Orbits"]
+) -> Document:
+    """Curves and orbits are keyed by the index of their point."""
+    points = [
+        {k: x for k, x in _fields(point).items() if x is not None} for point in diagram.points
+    ]
+    for index, point in enumerate(points):
+        if point["kind"] == "hopf":
+            point.setdefault("criticality", None)
+        if index in curves:
+            point["curve"] = curves[index]
+        if index in orbits:
+            point["family"] = {"orbits": orbits[index], **_fields(orbits[index])}
+    return _fields(diagram) | {"points": points}
 
 
 def of_model(model: Model) -> Document:

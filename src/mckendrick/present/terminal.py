@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 _ROWS = 11  # of a time series or a profile
 
 
+def some_rows(count: int) -> list[int]:
+    return sorted({round(x) for x in np.linspace(0, count - 1, min(count, _ROWS)).tolist()})
+
+
 def figure(value: float, error: float | None = 0.0) -> str:
     """Up to seven digits, but none far beyond the error."""
     if not math.isfinite(value):
@@ -36,7 +40,7 @@ def figure(value: float, error: float | None = 0.0) -> str:
     return f"{value:.{digits}g}"
 
 
-def _error(error: float | None) -> str:
+def error_words(error: float | None) -> str:
     return f"error {error:.0e}" if error and math.isfinite(error) else ""
 
 
@@ -107,16 +111,18 @@ class Terminal:
         self.say("Run one with `mckendrick analyze NAME`; copy it with `mckendrick examples NAME`.")
 
     def _threshold(self, result: Reproduction, unit: str) -> None:
-        errors = result.errors
-        self.say(
-            f"R0 = {figure(result.value, errors['r0'])}  ({_error(errors['r0']) or 'exactly'})",
-            "bold",
-        )
+        errors, how = result.errors, error_words(result.errors["r0"]) or "exactly"
+        self.say(f"R0 = {figure(result.value, errors['r0'])}  ({how})", "bold")
         rows = [["growth rate", "does not exist", "", ""]]
         if result.growth_rate is not None:
             rate, error = result.growth_rate, errors["growth_rate"]
             rows = [
-                ["growth rate", figure(rate, error), _error(error), f"per {unit or 'time unit'}"]
+                [
+                    "growth rate",
+                    figure(rate, error),
+                    error_words(error),
+                    f"per {unit or 'time unit'}",
+                ]
             ]
         for name in ("doubling_time", "generation_time"):
             if time := getattr(result, name):
@@ -125,7 +131,7 @@ class Terminal:
                     [
                         name.replace("_", " "),
                         figure(time, errors[name]),
-                        _error(errors[name]),
+                        error_words(errors[name]),
                         words,
                     ]
                 )
@@ -156,7 +162,7 @@ class Terminal:
                 what = {"flows": f"per {unit or 'time unit'}", "values": "definition"}.get(
                     group, ""
                 )
-                rows.append([name, figure(value, error), _error(error), what])
+                rows.append([name, figure(value, error), error_words(error), what])
         self.table(rows, "lrll")
         count = state.unstable_roots
         unstable = f"{'many' if count is None else count or 'none'} unstable"
@@ -194,7 +200,7 @@ class Terminal:
         """A few rows of a variable, with a column for each of its other labels."""
         if name not in data or not data[name].size:
             return
-        picked = np.unique(np.linspace(0, data.sizes[along] - 1, _ROWS).round().astype(int))
+        picked = some_rows(data.sizes[along])
         part = data.isel({along: picked})
         array = part[name].transpose(along, ...)
         values = array.to_numpy().reshape(len(picked), -1)

@@ -1,0 +1,1 @@
+"""Periodic solutions, by Fourier collocation in time on the grids of the steady states."""

@@ -1,0 +1,138 @@
+"""Sums over the durations of a pool with both clocks, while its entry rate and hazard cycle.
+
+Each harmonic of the entry rate is delayed by exp(-z tau). Where the hazard or a weight reads the
+population, the people are built up point by point along the life lines instead.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.layout import AGE
+from mckendrick.analysis.linear import slopes
+from mckendrick.analysis.state import State, hazard_terms
+from mckendrick.analysis.validity import NotApplicable
+from mckendrick.model.graph import TAU, A, Node, atoms_of, evaluate
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.periodic import Harmonics
+
+Field = Callable[[Node, str | None], Array]
+Atom = Callable[[Node], Array]
+
+
+class Stays:
+    """`field` and `atom` read the cycle. Arrays over the points are indexed time, piece, point."""
+
+    def __init__(
+        self, mean: State, name: str, harmonics: Harmonics, field: Field, atom: Atom
+    ) -> None:
+        self.mean, self.name, self.harmonics, self.field, self.atom = (
+            mean,
+            name,
+            harmonics,
+            field,
+            atom,
+        )
+        self.lines, self.entry = mean.lines(name), mean.equations.pools[name]
+        self.fixed, self.moving = hazard_terms(mean.equations.hazards[name])
+        if any("state" in inner.free for _, inner in self.moving):
+            raise NotApplicable(
+                f"the rate of leaving {name} ties tau to the population too closely for orbits",
+                "Write it as a sum of terms, each a function of tau times one of the population.",
+            )
+        self._kept: dict[Any, Any] = {}
+
+    def _keep(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def _is_linear(self, moment: Node) -> bool:
+        return not self.moving and "state" not in moment.args[0].free
+
+    def _delayed(self, moment: Node, entry: Array, harmonics: Harmonics) -> Array:
+        if (delay := self.mean.delay(moment)) is None:
+            return 0 * entry
+        blocks = self._keep((moment, harmonics), lambda: list(delay.panels(harmonics.z)))
+        waves, p = harmonics.of(entry)[:, :, None], self.lines.rule.order
+        rows = [
+            x @ waves[:, end - x.shape[2] : end]
+            for x, end in zip(blocks, range(p, 10**9, p), strict=False)
+        ]
+        return harmonics.summed(np.concatenate(rows, axis=1)[..., 0])
+
+    def _entered(self, entry: Array, harmonics: Harmonics) -> Array:
+        """The entry rate, as it was for the people at each point."""
+        lines = self.lines
+        waves = harmonics.of(entry).reshape(len(harmonics.z), lines.ages.panels, -1)
+        then = (lines.age_basis @ waves[:, lines.age_panel].transpose(1, 2, 0)).transpose(2, 0, 1)
+        lag = self._keep(
+            ("lag", harmonics), lambda: np.exp(-harmonics.z[:, None, None] * lines.tau)
+        )
+        return harmonics.summed(then * lag)
+
+    def _exposure(self, field: Field, harmonics: Harmonics) -> Array | float:
+        """To the hazards that read the population, along each life line."""
+        if not self.moving:
+            return 0.0
+        lines = self.lines
+        turn = np.exp(harmonics.z[:, None] * (lines.ages.nodes - lines.ages.edges[0]))
+        total = 0.0
+        for outer, inner in self.moving:
+            rates = np.ascontiguousarray((harmonics.of(field(outer, AGE)) * turn).T)
+            total += self.mean.exposure_matrix(self.name, inner) @ rates.view(float)
+        waves = (
+            np.asarray(total).view(complex).T.reshape(-1, *lines.tau.shape)
+            / turn[:, lines.row, None]
+        )
+        return harmonics.summed(waves)
+
+    @cached_property
+    def _survival(self) -> Array:
+        lines = self.lines
+        fixed = self.mean.fixed_exposure(lines, self.fixed)
+        return np.exp(-np.maximum(fixed + self._exposure(self.field, self.harmonics), -30))
+
+    @cached_property
+    def _people(self) -> Array:
+        return self._survival * self._entered(self.atom(self.entry), self.harmonics)
+
+    def _at_points(self, values: Array) -> Array:
+        return values[:, self.lines.row if values.shape[1] > 1 else [0], None]
+
+    def _weight(self, node: Node) -> Array:
+        def compute() -> Array:
+            points = {**self.mean.grid.fixed[None], A: self.lines.age, TAU: self.lines.tau}
+            points |= {atom: self._at_points(self.atom(atom)) for atom in atoms_of(node)}
+            return np.nan_to_num(evaluate(node, points), posinf=0.0, neginf=0.0)
+
+        return self._keep(node, compute)
+
+    def _summed(self, values: Array) -> Array:
+        starts = np.searchsorted(self.lines.row, np.arange(self.lines.ages.size))
+        return np.add.reduceat((values * self.lines.weights).sum(axis=2), starts, axis=1)
+
+    def moment(self, moment: Node, entry: Array) -> Array:
+        if self._is_linear(moment):
+            return self._delayed(moment, entry, self.harmonics)
+        return self._summed(self._weight(moment.args[0]) * self._people)
+
+    def changes(
+        self, moments: Sequence[Node], harmonics: Harmonics, field: Field, atom: Atom
+    ) -> list[Array]:
+        """Of the moments, given those of the fields and atoms."""
+        found, people = [], None
+        for moment in moments:
+            if self._is_linear(moment):
+                found.append(self._delayed(moment, atom(self.entry), harmonics))
+                continue
+            if people is None:
+                people = self._survival * self._entered(atom(self.entry), harmonics)
+                people = people - self._people * self._exposure(field, harmonics)
+            change = self._weight(moment.args[0]) * people
+            for inner, slope in slopes(moment.args[0]):
+                change = change + self._weight(slope) * self._at_points(atom(inner)) * self._people
+            found.append(self._summed(change))
+        return found

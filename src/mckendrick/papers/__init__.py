@@ -1,0 +1,1 @@
+"""The published theorems, for models whose structure meets their hypotheses."""

@@ -1,0 +1,109 @@
+"""A bifurcation diagram, with its curves and orbits, as text for a terminal."""
+
+from collections.abc import Mapping
+
+from mckendrick.api.cycles import Orbits
+from mckendrick.api.diagram import Diagram
+from mckendrick.api.points import Bifurcation, Curve
+from mckendrick.model.model import Model
+from mckendrick.present.terminal import Terminal, error_words, figure, some_rows
+
+_STABILITY = {True: "stable", False: "unstable", None: "undecided"}
+
+
+def _watched(model: Model) -> str:
+    """The compartment that a narrow table shows."""
+    parts = model.compartments
+    return next((name for name, part in parts.items() if part.infected), next(iter(parts)))
+
+
+def _point(point: Bifurcation, shown: str) -> list[str]:
+    error, more = point.errors["parameter"], point.direction or point.criticality or ""
+    if point.frequency:
+        more = f"{more} frequency {figure(point.frequency, point.errors['frequency'])}".strip()
+    total = figure(point.totals[shown], point.errors["totals"][shown])
+    return [
+        point.kind.replace("_", " "),
+        figure(point.parameter, error),
+        error_words(error),
+        total,
+        more,
+    ]
+
+
+def _curve(terminal: Terminal, curve: Curve) -> None:
+    columns = {name: (x, curve.errors["parameters"][name]) for name, x in curve.parameters.items()}
+    if curve.frequency is not None:
+        columns["frequency "] = curve.frequency, curve.errors["frequency"]
+    count = len(next(iter(curve.parameters.values())))
+    rows = [[figure(x[k], error[k]) for x, error in columns.values()] for k in some_rows(count)]
+    terminal.table(rows, "r" * len(columns), list(columns))
+    terminal.say(f"First end: {curve.ends[0]}. Last end: {curve.ends[1]}.", indent=2)
+
+
+def _orbits(terminal: Terminal, orbits: Orbits, vary: str, shown: str) -> None:
+    rows, summaries = [], ("mean", "minimum", "maximum")
+    for orbit in (orbits[k] for k in some_rows(len(orbits))):
+        errors = orbit.errors
+        row = [figure(getattr(orbit, key), errors[key]) for key in ("parameter", "period")]
+        for key in summaries:
+            row.append(figure(getattr(orbit, key)["totals"][shown], errors[key]["totals"][shown]))
+        rows.append([*row, _STABILITY[orbit.stable]])
+    if rows:
+        terminal.table(rows, "rrrrrl", [vary, "period", *(f"{x} {shown}" for x in summaries), ""])
+    else:
+        terminal.say("The family has no orbit at the values asked for.", indent=2)
+    for change in orbits.changes:
+        at, kind = (
+            figure(change.parameter, change.errors["parameter"]),
+            change.kind.replace("_", " "),
+        )
+        terminal.say(f"Their stability changes at {vary} = {at} ({kind}).", indent=2)
+    terminal.say(f"End of the family: {orbits.end}.", indent=2)
+
+
+def show(
+    terminal: Terminal,
+    model: Model,
+    diagram: Diagram,
+    curves: Mapping[int, Curve],
+    orbits: Mapping[int, Orbits],
+) -> None:
+    """Curves and orbits are keyed by the index of their point."""
+    vary, shown = diagram.vary, _watched(model)
+
+    def heading(text: str) -> None:
+        terminal.say()
+        terminal.say(text, "bold")
+
+    terminal.title(model)
+    for finding in diagram.findings:
+        terminal.say(finding)
+    if diagram.points:
+        heading("Bifurcations")
+        terminal.table(
+            (_point(x, shown) for x in diagram.points), "lrlrl", ["", vary, "", shown, ""]
+        )
+    heading("Branches")
+    rows = []
+    for branch in diagram.branches:
+        kind = (
+            branch.kind.replace("_", "-")
+            if any(x.any() for x in branch.totals.values())
+            else "nobody"
+        )
+        ends = (f"{x[0]:.5g} to {x[-1]:.5g}" for x in (branch.parameter, branch.totals[shown]))
+        rows.append([kind, _STABILITY[branch.stable], *ends])
+    terminal.table(rows, "llll", ["", "", vary, shown])
+    for index, point in enumerate(diagram.points):
+        origin = f"the {point.kind} point at {vary} = {point.parameter:.7g}".replace(
+            "hopf", "Hopf", 1
+        )
+        if index in curves:
+            heading(f"The curve through {origin}")
+            _curve(terminal, curves[index])
+        if index in orbits:
+            heading(f"Periodic orbits from {origin}")
+            _orbits(terminal, orbits[index], vary, shown)
+    terminal.say()
+    terminal.say(f"Search: {diagram.search}. --json gives every number.", "dim")
