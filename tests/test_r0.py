@@ -249,3 +249,31 @@ def test_a_mean_generation_time_with_no_removal():
     found = mk.r0(outbreak("exp(-log(tau)**2 / 2) / tau", 0))
     assert found.value == pytest.approx(sqrt(2 * pi), rel=1e-8)
     assert found.generation_time == pytest.approx(exp(0.5), rel=1e-6)
+
+
+@pytest.mark.parametrize(("recovery", "beta"), [(100, 1), (365, 1), (3000, 40)])
+def test_a_stay_of_hours_in_a_life_of_decades(recovery, beta):
+    flows = [
+        ("births", "S", 1),
+        ("S", "I", f"{beta} * total(I, 1 + (a > 17.3))"),
+        ("I", None, recovery),
+    ]
+    found = mk.r0(build("S:a I:ad*", flows, 60)).value
+    assert found == pytest.approx(beta * (60 + 42.7 - 1 / recovery) / recovery, rel=1e-8)
+
+
+@pytest.mark.parametrize("clock", ["", ":a"])
+def test_nobody_can_invade_against_a_fixed_quota(clock):
+    flows = [("births", "N", "total(N)"), ("N", None, "total(N) / 10 + 1 / total(N)")]
+    model = build(f"N{clock}", flows, 50)
+    assert mk.r0(model).value == 0
+    assert [state.stable for state in mk.equilibria(model, roots=0)] == [True, False, True]
+    flows = [
+        ("births", "S", 9),
+        ("S", "I", "total(I)"),
+        ("I", "R", "1 / total(I)"),
+        ("S I R", None, 1),
+    ]
+    model = build(f"S{clock} I{clock}* R{clock}", flows, 50)
+    assert mk.r0(model).value == 0
+    assert mk.equilibria(model, roots=0)[0].stable

@@ -56,6 +56,15 @@ def test_simulate(case, answer):
         assert max(found["errors"]["totals"][name]) <= 1e-5 * largest
 
 
+@cases("bifurcate")
+def test_bifurcate(case, answer):
+    found = answer("--vary", case["vary"])["points"]
+    assert len(found) == len(case["expect"])
+    for point, expected in zip(found, case["expect"], strict=True):
+        assert {key: point[key] for key in expected} == pytest.approx(expected, rel=1e-8)
+        assert 0 < point["errors"]["parameter"] <= 1e-8 * point["parameter"]
+
+
 def test_the_main_job_on_real_files(run, shared):
     status, out, _ = run("analyze", shared / "models" / "measles_uk.toml")
     assert status == 0

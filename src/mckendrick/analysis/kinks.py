@@ -5,11 +5,13 @@ with a vanishing number of people in those pools, in the make-up that an invader
 """
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, sample, walk
-from mckendrick.model.system import System
+from mckendrick.analysis.validity import NotApplicable
+from mckendrick.model.graph import ONE, TAU, ZERO, A, B, Node, T, atoms_of, sample, walk
+from mckendrick.model.system import System, pools_read
 
 VANISHING = 1e-40
 
@@ -38,6 +40,41 @@ def _critical(rate: Node, ages: tuple[float, float]) -> Iterator[list[Node]]:
             node.op == "call" and not _looks_smooth(node, ages)
         ):
             yield [arg for arg in args if "state" in arg.free]
+
+
+def drained_pools(system: System, occupied: Collection[str]) -> set[str]:
+    """The empty pools that no invader outlasts, since a rate such as quota / N is infinite."""
+    span, drained = min(system.ages[1] - system.ages[0], 100.0), set()
+    ages = system.ages[0] + span * np.linspace(0.01, 0.99, 50)
+    for link in system.links:
+        if link.source is None or link.source in occupied or "state" not in link.rate.free:
+            continue
+        rates = []
+        for few in (VANISHING**0.5, VANISHING):
+            sizes = {x: 1.0 if pools_read(x) & {*occupied} else few for x in atoms_of(link.rate)}
+            rates.append(sample(link.rate, {**sizes, A: ages, TAU: ages - ages[0] + 0.01, T: 0.0}))
+        if not (endless := rates[1] > 10 * np.abs(rates[0])).any():
+            continue
+        carriers = system.infected or system.without_sinks().pools
+        if link.target in carriers or not endless.all():
+            raise NotApplicable(
+                f"{link.label} grows without bound as that compartment empties",
+                "Let it level off, as in quota / (N + 1).",
+                link.place,
+            )
+        drained.add(link.source)
+    return drained
+
+
+def without_entry(system: System, drained: Collection[str]) -> System:
+    """The system in which nobody enters these pools, so that their own rates do not matter."""
+    links = (
+        replace(x, rate=ZERO if x.target in drained else ONE)
+        if {x.source, x.target} & {*drained}
+        else x
+        for x in system.links
+    )
+    return replace(system, links=tuple(links)) if drained else system
 
 
 def kinked_pools(system: System, occupied: Collection[str], *, infection: bool) -> list[str]:

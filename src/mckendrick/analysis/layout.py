@@ -124,6 +124,16 @@ def _first_edges(breaks: Array, x: Array, exposure: Array, end: float) -> Array:
     return distinct(np.append(breaks, marks), low, reach)
 
 
+def _with_layers(edges: Array, breaks: Array, stays: list[Array]) -> Array:
+    """With a narrow panel after each breakpoint where need be. A pool with both clocks fills up
+    there on the scales of its durations, which the nodes of a wide panel would not see."""
+    breaks = breaks[breaks < edges[-1]]
+    for scale in np.sort(np.concatenate([[], *(stay[1:] for stay in stays)])):
+        ends = edges[np.minimum(np.searchsorted(edges, breaks + scale), len(edges) - 1)]
+        edges = np.union1d(edges, breaks[ends - breaks > 150 * scale] + 25 * scale)
+    return edges
+
+
 def _echoes(breaks: Array, shifts: Iterable[float], end: float, rounds: int = 2) -> Array:
     """Breakpoints with their images under the shifts: the kinks that they cause further on."""
     shifts = np.array([0.0, *shifts])
@@ -216,6 +226,9 @@ def first_layout(system: System, start: Layout | None = None) -> Layout:
             if reach > kept[-1]:
                 reach = min(ends[axis], kept[0] + 1.2 * (reach - kept[0]))
                 first = distinct(np.append(kept, breaks), kept[0], reach)
+        if axis == AGE:
+            stays = [edges[name] for name, x in system.pools.items() if x.aged and x.timed]
+            first = _with_layers(first, breaks, stays)
         edges[axis] = landmarks.panels(terms, clock, first, ranges)
     for axis, edge in edges.items():
         if len(edge) > MAX_PANELS:

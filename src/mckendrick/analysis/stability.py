@@ -15,7 +15,7 @@ from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.factors import Factor, eigenvalues
 from mckendrick.analysis.grid import COARSE, FINE
 from mckendrick.analysis.invasion import InfiniteR0, Invasion
-from mckendrick.analysis.kinks import VANISHING, kinked_pools
+from mckendrick.analysis.kinks import VANISHING, drained_pools, kinked_pools
 from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import ROUNDOFF, resolve, unreached
@@ -138,6 +138,10 @@ def _rightmost(
 
 def stability(system: System, state: State, wanted: int, rtol: float) -> Stability:
     """The stability of a steady state within `system`, with up to `wanted` roots."""
+    if drained := drained_pools(system, state.totals):  # their roots are at minus infinity
+        system = system.only(system.pools.keys() - drained)
+        if not system.pools:
+            return Stability(0, (), (), -np.inf, smooth=False)
     try:
         linearised, scale = _Linearised(system, state), typical_rate(system)
     except InfiniteR0:  # an invader outgrows every exponential

@@ -7,6 +7,7 @@ import numpy as np
 
 from mckendrick.analysis.grid import COARSE, FINE
 from mckendrick.analysis.invasion import Invasion, invasion_equations
+from mckendrick.analysis.kinks import drained_pools, without_entry
 from mckendrick.analysis.layout import AGE, Layout, Wishes
 from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, resolve, unreached
 from mckendrick.analysis.spectrum import growth_at, layout_for, local_growth
@@ -29,6 +30,7 @@ class Threshold:
     """The invasion of a steady state by new infections, or by `births` into its empty pools."""
 
     def __init__(self, system: System, background: State, *, births: bool = False) -> None:
+        system = without_entry(system, drained_pools(system, background.totals))
         self.equations = invasion_equations(system, frozenset(background.totals), births)
         self.background = background
         self.scale = typical_rate(system)
@@ -79,6 +81,8 @@ class Threshold:
             if np.isinf(self.level):
                 return
             if self.rate is not None:
+                if self._prepare(0.0, self.rate):  # a clock may have been carried further
+                    continue
                 self.rate = self._rate_on(self.invasion)
             elif rated and self.invasion.log_radius(0.0, 0.0) >= 0:
                 self.rate = self.invasion.growth_rate(0.0, self.scale)

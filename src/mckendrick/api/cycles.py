@@ -48,22 +48,27 @@ class Orbit:
     maximum: Groups = field(repr=False)
     amplitude: Groups = field(repr=False)
     errors: Mapping[str, Any] = field(repr=False)
-    _sample: Periodic = field(repr=False, compare=False)
+    _trail: Trail = field(repr=False, compare=False)
+    _point: Point[Periodic] = field(repr=False, compare=False)
 
     @np.errstate(all="ignore")
     def trajectory(self) -> "xr.Dataset":
-        """`totals`, `values` and `flows` over one period, laid out as by `simulate`."""
+        """`totals`, `values` and `flows` over one period, with errors, as from `simulate`."""
         import xarray as xr
 
-        cycle = self._sample.cycle
-        nodes = series(cycle.equations, self._sample.system)
-        waves = amplitudes(np.hstack([cycle.field(node) for node in nodes.values()]))
-        turns = np.linspace(0, 1, max(200, 8 * len(waves)) + 1)
-        courses = (np.exp(2j * np.pi * np.outer(turns, np.arange(len(waves)))) @ waves).real
+        samples = self._trail.settled(self._point)
+        turns = np.linspace(0, 1, max(200, 4 * len(samples[1].cycle.unknowns)) + 1)
+        courses = []
+        for sample in samples:
+            nodes = series(sample.cycle.equations, sample.system)
+            waves = amplitudes(np.hstack([sample.cycle.field(node) for node in nodes.values()]))
+            courses.append((np.exp(2j * np.pi * np.outer(turns, range(len(waves)))) @ waves).real)
+        errors = np.abs(courses[1] - courses[0]).max(axis=0) + 1e-9 * np.abs(courses[1])
         data = xr.Dataset(coords={"t": turns * self.period})
         for group, label in _LABELS.items():
             data.coords[label] = np.array(list(self.mean[group]), dtype=str)
-            data[group] = ("t", label), courses[:, [key[0] == group for key in nodes]]
+            for name, values in ((group, courses[1]), (f"{group}_error", errors)):
+                data[name] = ("t", label), values[:, [key[0] == group for key in nodes]]
         return data
 
 
@@ -135,7 +140,8 @@ def _orbit(trail: Trail, point: Point[Periodic], judged: Multiplier) -> Orbit:
         complex(judged.value),
         **summary(values, -1),
         errors=own | summary(errors, 1),
-        _sample=point.sample,
+        _trail=trail,
+        _point=point,
     )
 
 

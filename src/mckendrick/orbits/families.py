@@ -142,6 +142,18 @@ class Trail:
             )
         return point
 
+    def settled(self, point: Point[Periodic]) -> tuple[Periodic, Periodic]:
+        """At both orders, the cycle itself with the correction that a point's numbers have had."""
+        place = np.array([point.value[0], point.value[-1]])
+        coarse = self.sheet.solve(point.sample, place, point.value[:2])
+        fine = self.sheet.finer(coarse) if coarse else None
+        if coarse is None or fine is None:
+            raise ConvergenceError(
+                f"the course of the orbit at {self.family.words(place[1:])} was not found",
+                "Simulate the model there.",
+            )
+        return coarse, fine
+
     @cached_property
     def judged(self) -> list[Judged]:
         return [(point, multiplier(point.sample, self.tracer.rtol)) for point in self.points]

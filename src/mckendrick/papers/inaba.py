@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.layout import AGE, first_layout
+from mckendrick.analysis.layout import AGE, Layout, first_layout
 from mckendrick.model import landmarks
 from mckendrick.model.graph import TAU, ZERO, A, B, sample
 from mckendrick.model.system import System
@@ -13,11 +13,25 @@ from mckendrick.numerics.zeros import scan
 from mckendrick.papers.generations import Inaba
 from mckendrick.papers.refining import Converged, converged, never_rises
 from mckendrick.papers.results import Paper, Result, exceeds, negated, require, result
-from mckendrick.papers.roles import roles_in
+from mckendrick.papers.roles import Roles, roles_in
 
 TITLE = "Inaba: age and time since infection"
 _MIXING = "It needs proportionate mixing: a factor for the exposed times one for the infected."
 _PER_STATE = "population", "infected", "determinant_at_0"
+
+
+def _graded(layout: Layout, roles: Roles) -> Layout:
+    """With edges before each breakpoint of age. What a case will go on to transmit changes there
+    on the scales of duration, which may be too short for any node to see."""
+    system, stays = roles.system, layout.edges[roles.infected]
+    breaks = landmarks.breakpoints(system.rates, A, *system.ages)
+    own = landmarks.breakpoints(system.duration_terms(roles.infected), TAU, 0.0, stays[-1])[1:-1]
+    scales = stays[1] * 3.0 ** np.arange(-1, np.log(3 * stays[-1] / stays[1]) / np.log(3))
+    edges = [
+        x - scales[scales < gap / 2] for x, gap in zip(breaks[1:], np.diff(breaks), strict=True)
+    ]
+    edges.append(np.subtract.outer(breaks[1:] if len(own) < 20 else breaks[-1:], own).ravel())
+    return layout.with_edges(AGE, np.clip(np.concatenate(edges), *layout.edges[AGE][[0, -1]]))
 
 
 def solved(system: System, rtol: float) -> Converged[Inaba]:
@@ -36,7 +50,7 @@ def solved(system: System, rtol: float) -> Converged[Inaba]:
             layout = layout.with_edges(
                 axis, landmarks.panels([start.density], clock, edges, ranges)
             )
-    return converged(partial(Inaba, roles, start), layout, rtol)
+    return converged(partial(Inaba, roles, start), _graded(layout, roles), rtol)
 
 
 def _kernel_falls(model: Inaba) -> bool:
@@ -45,7 +59,8 @@ def _kernel_falls(model: Inaba) -> bool:
     tau, entry = np.meshgrid(model.lines.stays.nodes[::3], ages, indexing="ij")
     tau = np.where(inside := entry + tau < model.mesh.edges[-1], tau, 0.0)
     people = model.healthy * np.exp(-state.exposure(model.lines, [model.roles.removal], entry, tau))
-    kernels = (sample(model.law.beta, {A: a, B: entry + tau, TAU: tau}) for a in ages[::5])
+    exposed = ages[[model.p[0].argmax()]] if model.separable else ages[::5]
+    kernels = (sample(model.law.beta, {A: a, B: entry + tau, TAU: tau}) for a in exposed)
     return all(never_rises(np.where(inside, kernel * people, np.nan)) for kernel in kernels)
 
 
