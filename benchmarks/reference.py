@@ -20,6 +20,10 @@ def distance(case: dict, found: dict) -> float:
     if case["command"] == "simulate":
         totals = found["totals"]
         return max(abs(totals[name][-1] - x) / max(totals[name]) for name, x in expect.items())
+    if case["command"] == "bifurcate":
+        pairs = list(zip(found["points"], expect, strict=True))
+        keys = "parameter", "frequency"
+        return max(abs(x[key] / y[key] - 1) for x, y in pairs for key in keys if key in y)
     states = [state for state in found["equilibria"] if state["kind"] in ("endemic", "positive")]
     errors = []
     for state, wanted in zip(states, expect, strict=True):
@@ -42,10 +46,12 @@ def main() -> None:
     print(f"{'command':12}{'model':20}{'error':>8}{'seconds':>9}{'imports':>9}")
     for case in CASES:
         name = Path(case["model"]).stem
-        if case["command"] == "bifurcate" or (name == "measles_uk" and len(sys.argv) < 2):
+        if name == "measles_uk" and len(sys.argv) < 2:
             continue
         model = str(Path(sys.argv[1], f"{name}.toml")) if name == "measles_uk" else name
         more = ["--until", str(case["until"]), "--rtol", "1e-5"] if "until" in case else []
+        more += ["--vary", case["vary"]] if "vary" in case else []
+        more += [f"--set={key}={value}" for key, value in case["set"].items()]
         seconds, out = timed("-m", "mckendrick", case["command"], model, "--json", *more)
         error = distance(case, json.loads(out))
         print(f"{case['command']:12}{name:20}{error:8.0e}{seconds:9.1f}{seconds / unit:9.1f}")

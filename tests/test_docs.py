@@ -26,7 +26,13 @@ def test_the_readmes_commands(run):
 
 
 @pytest.mark.parametrize(
-    ("page", "printed"), [("README.md", "incidence"), ("docs/python.md", "2.26122")]
+    ("page", "printed"),
+    [
+        ("README.md", "incidence"),
+        ("docs/python.md", "2.26122"),
+        ("docs/bifurcations.md", "0.273347"),
+        ("docs/theory.md", "backward"),
+    ],
 )
 def test_python(page, printed, capsys):
     exec("\n".join(blocks(page, "python")), {})

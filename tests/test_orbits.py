@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pytest
 from building import build, total
 from scipy.integrate import solve_ivp

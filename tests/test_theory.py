@@ -77,7 +77,7 @@ def test_uniqueness_under_mass_action():
     assert holds(paper)["Proposition 4.3"]
     assert len(paper.values["endemic_states"]) == 1
     rising = holds(mk.theory(by_age("0.003 * total(I, exp(0.1 * a))"))["inaba"])
-    assert not (rising["Condition (4.7)"] or rising["Condition (4.8)"] or rising["Proposition 4.3"])
+    assert not any(rising[x] for x in ("Condition (4.7)", "Condition (4.8)", "Proposition 4.3"))
 
 
 def test_the_bound_of_proposition_4_7():
