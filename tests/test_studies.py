@@ -1,0 +1,29 @@
+"""One figure from each page of docs/studies, by its script's own functions."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+import mckendrick as mk
+
+
+def script(name):
+    return runpy.run_path(str(Path(__file__).parents[1] / "studies" / f"{name}.py"))
+
+
+def test_published_hiv_values_are_far_from_oscillating():
+    model = script("hiv_oscillations")["published"](11.0)
+    assert model.parameters["contacts"] == pytest.approx(4.08, abs=0.005)
+    assert model.parameters["late"] == pytest.approx(0.633, abs=0.001)
+    assert mk.equilibria(model, roots=0)[-1].stable
+
+
+def test_inabas_model_can_be_unstable():
+    model = script("inaba_oscillations")["inaba"](contacts=3)
+    assert mk.equilibria(model, rtol=1e-5, roots=0)[-1].unstable_roots == 2
+
+
+def test_immigration_can_bifurcate_backward():
+    study = script("immigration_direction")
+    assert study["onset"](study["one_group"](fall=0.06))[0] == pytest.approx(-0.64, abs=0.005)
