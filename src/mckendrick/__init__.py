@@ -7,12 +7,17 @@ from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.version import __version__
 
 if TYPE_CHECKING:
+    from mckendrick.api.checking import check
+    from mckendrick.api.demography import Demography, demography
     from mckendrick.api.diagram import Diagram, bifurcate
     from mckendrick.api.findings import Analysis, analyze
+    from mckendrick.api.outcomes import compare, effective, final_size
     from mckendrick.api.points import Bifurcation
+    from mckendrick.api.reduction import Reduction, reduce
     from mckendrick.api.reproduction import Reproduction, r0
     from mckendrick.api.saving import save
     from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
+    from mckendrick.api.targets import Target, critical_coverage, solve
     from mckendrick.api.theorems import destabilising_infectivity, theory
     from mckendrick.api.trajectory import simulate
     from mckendrick.data.tables import Table
@@ -25,6 +30,7 @@ __all__ = [
     "Bifurcation",
     "Compartment",
     "ConvergenceError",
+    "Demography",
     "Diagram",
     "Equilibria",
     "Equilibrium",
@@ -32,23 +38,38 @@ __all__ = [
     "InputError",
     "McKendrickError",
     "Model",
+    "Reduction",
     "Reproduction",
     "Table",
+    "Target",
     "__version__",
     "analyze",
     "bifurcate",
+    "check",
+    "compare",
+    "critical_coverage",
+    "demography",
     "destabilising_infectivity",
+    "effective",
     "equilibria",
     "examples",
+    "final_size",
     "load",
     "r0",
+    "reduce",
     "save",
     "simulate",
+    "solve",
     "theory",
 ]
 
 # Names load on first use, so that the command can set up NumPy before it is imported.
 _HOMES = {
+    "api.checking": ("check",),
+    "api.demography": ("Demography", "demography"),
+    "api.outcomes": ("compare", "effective", "final_size"),
+    "api.reduction": ("Reduction", "reduce"),
+    "api.targets": ("Target", "critical_coverage", "solve"),
     "api.diagram": ("Diagram", "bifurcate"),
     "api.points": ("Bifurcation",),
     "api.findings": ("Analysis", "analyze"),

@@ -22,6 +22,10 @@ class InputError(McKendrickError, ValueError):
     """The model, a file or an argument is wrong, or the question has no answer for this model."""
 
 
+class NotApplicable(InputError):
+    """The model is valid, but the question has no answer for it."""
+
+
 class ConvergenceError(McKendrickError, ArithmeticError):
     """The numerics could not reach the tolerance."""
 

@@ -12,7 +12,7 @@ from mckendrick.analysis.branches import held, log_totals, make_dial, rescaled, 
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.newton import Step, newton
 from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import NotApplicable
+from mckendrick.errors import NotApplicable
 from mckendrick.model import sums
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array

@@ -1,15 +1,23 @@
 """The steady state from which an invasion is measured."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.grid import COARSE, Grid
 from mckendrick.analysis.layout import first_layout
-from mckendrick.analysis.search import steady_states
+from mckendrick.analysis.search import is_held, steady_states
 from mckendrick.analysis.stability import stability
 from mckendrick.analysis.state import State, empty_state
-from mckendrick.analysis.validity import NotApplicable, check_fixed_rates, check_jumps, check_open
+from mckendrick.analysis.validity import check_fixed_rates, check_jumps, check_open
+from mckendrick.errors import NotApplicable
+from mckendrick.model.populations import relatives
 from mckendrick.model.system import System
+
+_REMEDY = (
+    "Make births a constant number, or balance them with deaths, or let every rate depend on shares "
+    "of the population only. `simulate` and `effective` follow the population as it is."
+)
 
 
 @lru_cache(maxsize=16)
@@ -22,14 +30,17 @@ def empty_population(system: System) -> State:
 
 @lru_cache(maxsize=16)
 def disease_free(system: System) -> State:
-    """The one stable, non-empty steady state without infection."""
+    """The one stable, non-empty steady state without infection, of a system in steady form."""
     healthy = system.without_infection()
-    check_open(healthy)
+    check_open(replace(healthy, hold=None))
+    for name in (x.source for x in system.links if x.source and system.is_new(x)):
+        if not relatives(system, [name]) & healthy.pools.keys():
+            raise NotApplicable(f"nobody enters {name}, and those in it do not last", _REMEDY)
     found = steady_states(healthy, empty_population(system).grid.layout)
     states = [state for state in found.states if any(state.totals.values())]
     for state in states:
         check_jumps(state)
-    if any("state" in rate.free for rate in healthy.rates):
+    if any("state" in rate.free for rate in healthy.rates) and not is_held(healthy):
         stable = [state for state in states if stability(healthy, state, 0, 1e-6).unstable == 0]
     else:
         stable = states
@@ -49,8 +60,7 @@ def disease_free(system: System) -> State:
         fate = "grows for ever" if found.unbounded else "dies out"
         raise NotApplicable(
             f"the population has no steady state without infection: it {fate}",
-            "R0 and disease_free need one. Make births a constant number, or let births or deaths "
-            "depend on density; `simulate` follows the population as it is.",
+            _REMEDY,
         )
     state = stable[0]
     for link in system.links:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mckendrick.analysis.layout import AGE
+from mckendrick.analysis.passages import Passage
 from mckendrick.model import graph, landmarks, sums
 from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import ATOMS, ZERO, A, B, Node, add_all, apply, const, var, walk
+from mckendrick.model.graph import ATOMS, TAU, ZERO, A, B, Node, add_all, apply, const, var, walk
 from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.bordered import Kind
 
@@ -19,7 +20,7 @@ def unknown(pool: Pool) -> Node:
 
 
 def axis_of(pool: Pool) -> str | None:
-    return AGE if pool.aged else pool.name if pool.timed else None
+    return AGE if pool.aged else pool.kin or pool.name if pool.timed else None
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Supply:
 def supply(system: System, link: Link) -> Supply:
     """What a flow brings to its target."""
     target = system.pools[link.target or ""]
+    if link.kind == "move":  # with both clocks, the life lines carry those who move
+        return Supply(ZERO if target.aged else link.rate * unknown(system.pools[link.source or ""]))
     if link.source is None:
         people = link.rate
     else:
@@ -96,10 +99,12 @@ class Equations:
         factors = {i: apply("exp", dial.level) for dial in dials for i in dial.links}
         for i, link in enumerate(system.links):
             factor = factors.get(i, graph.ONE)
-            if link.source:
+            if link.source and not link.pulse:
                 self.hazards[link.source] += link.rate * factor if conserve else link.rate
             if link.target:
                 brought = supply(system, link)
+                if graph.pulses_in(brought.along):
+                    brought = Supply(graph.jump(brought.along, AGE))
                 supplies[link.target] += brought * factor
                 if i in factors:
                     self.turned[link.target] = self.turned.get(link.target, Supply()) + brought
@@ -110,6 +115,12 @@ class Equations:
                 supplies[name] += brought * apply("exp", dial.level)
                 self.turned[name] = self.turned.get(name, Supply()) + brought
         self.supplies = supplies
+        self.passages = {
+            name: Passage(system, name)
+            for name, pool in system.pools.items()
+            if pool.aged and pool.timed and (pool.kin or system.pulses(name))
+        }
+        self.hazards |= {name: passage.common for name, passage in self.passages.items()}
         self._oblique: dict[str, tuple[Node, ...]] = {}
         self.kinds: dict[Node, Kind] = {}
         self.axes: dict[Node, str | None] = {}
@@ -120,8 +131,11 @@ class Equations:
                 self._add(node, Kind.ALGEBRAIC, AGE, supplies[name])
             else:
                 kind = Kind.TRANSPORT if axis_of(pool) else Kind.DYNAMIC
-                loss = Supply(-(self.hazards[name] * node))
-                self._add(node, kind, axis_of(pool), supplies[name] + loss)
+                loss, axis = self.hazards[name] * node, axis_of(pool)
+                for pulse, share in system.pulses(name).items():
+                    if landmarks.moment_of(pulse) != (TAU, pool.longest):
+                        loss += graph.jump(pulse * share * node, axis or "")
+                self._add(node, kind, axis, supplies[name] + Supply(-loss))
         for dial in dials:
             logs = add_all(dial.weight(n) * apply("log", x) for n, x in self.totals.items())
             side = Supply(logs + dial.pull * dial.level - dial.aim)
@@ -143,15 +157,23 @@ class Equations:
         """Whether the atom sums over the durations of a pool with both clocks."""
         return atom.op == "moment" and self.system.pools[atom.value].aged
 
+    def entries(self, name: str) -> list[Node]:
+        """The entry rates of all who can be in a pool with both clocks."""
+        return [self.pools[pool.name] for pool in self.system.kin(name)]
+
     def oblique(self, name: str) -> tuple[Node, ...]:
         """The switches in a pool's rates and weights that involve both of its clocks."""
         if name not in self._oblique:
-            switches = landmarks.switches(self.system.duration_terms(name))
+            kept = [self.passages[name].kept] if name in self.passages else []
+            switches = landmarks.switches([*self.system.duration_terms(name), *kept])
             self._oblique[name] = tuple(x for x in switches if x.free == {"a", "tau"})
         return self._oblique[name]
 
     def integrand(self, atom: Node) -> tuple[str, Node]:
         """The axis over which a global atom gathers, and what it gathers."""
         if atom.op == "moment":
-            return atom.value, atom.args[0] * self.pools[atom.value]
+            axis = axis_of(self.system.pools[atom.value])
+            return axis or "", atom.args[0] * self.pools[atom.value]
+        if atom.op == "jump":
+            return atom.value, atom.args[0]
         return AGE, atom.args[0 if atom.op == "at" else -1]

@@ -80,7 +80,7 @@ class Factor:
             delays.append(max((reach - np.cumsum(weights)).max(), 3 / max(-rates.min(), 3 * scale)))
         for name in delayed_pools(self.loop):
             tau = self.state.lines(name).tau
-            delays.append(tau[self.state.survival(name) > 0.05].max(initial=tau.min()))
+            delays.append(tau[self.state.staying(name) > 0.05].max(initial=tau.min()))
         self.scale = max(1 / max(delays, default=1 / scale), scale / 3)
         self.axis = 1e-7 * self.scale  # a zero on the imaginary axis is not unstable
 
@@ -91,7 +91,7 @@ class Factor:
         if AGE in panels and 2 * width > self.state.grid.size(AGE):  # a kernel of full rank
             width = COARSE * panels[AGE]
         cost = sum(panels[axis] for axis in self.local) * (10 + width * (0.6 + width / 400))
-        for row, _, _ in self.loop.memories:
+        for row in (row for row, _, _ in self.loop.memories if row.op == "moment"):
             reach = min(1, layout.edges[row.value][-1] / np.ptp(layout.edges[AGE]))
             cost += panels[AGE] * (panels[row.value] + panels[AGE] * reach)
         return cost

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout
-from mckendrick.model.graph import TAU, A, Node, T
+from mckendrick.model.graph import OUTLETS, TAU, A, Node, T
+from mckendrick.model.landmarks import moment_of
 from mckendrick.model.operators import kernel_matrix
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
@@ -30,6 +31,7 @@ class Grid:
         self.fixed: dict[str | None, dict[Node, Any]] = {None: {T: np.float64(0)}}
         for axis, mesh in self.meshes.items():
             self.fixed[axis] = {A if axis == AGE else TAU: mesh.nodes, **self.fixed[None]}
+            self.fixed[axis][OUTLETS] = lambda pulse, mesh=mesh: mesh.outlet_at(moment_of(pulse)[1])
         self._kept: dict[Hashable, Any] = {}
 
     def keep(self, key: Hashable, compute: Callable[[], Value]) -> Value:

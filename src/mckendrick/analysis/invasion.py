@@ -19,8 +19,7 @@ from mckendrick.analysis.kinks import VANISHING, kinked_pools
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.spectrum import essential_bound
 from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import NotApplicable
-from mckendrick.errors import ConvergenceError
+from mckendrick.errors import ConvergenceError, NotApplicable
 from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind

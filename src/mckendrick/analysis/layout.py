@@ -153,12 +153,15 @@ def _breaks(system: System) -> dict[str, Array]:
     low, high = system.ages
     found: dict[str, Array] = {}
     shifts: list[float] = []
+    delays: list[float] = []  # these pass a jump on as a jump
     for name, pool in system.pools.items():
         if pool.timed:
             end = system.longest_stay(name)
             breaks = landmarks.breakpoints(system.duration_terms(name), TAU, 0.0, end)
             if pool.aged:
                 shifts += list(breaks[1:-1])
+                moments = map(landmarks.moment_of, system.pulses(name))
+                delays += [at for clock, at in moments if clock is TAU]
                 if "state" in system.hazard(name).free:
                     breaks = _echoes(breaks, -breaks[1:-1], end)
             found[name] = breaks
@@ -171,7 +174,10 @@ def _breaks(system: System) -> dict[str, Array]:
                 gaps.append(form[""] / form["b"])
             elif form.keys() == {"", "a", "tau"}:
                 breaks = np.append(breaks, -form[""] / form["a"])
-        found[AGE] = _echoes(_echoes(distinct(breaks, low, high), gaps, high, 5), shifts, high)
+        breaks = _echoes(distinct(breaks, low, high), gaps, high, 5)
+        for delay in delays:  # each in turn, since people pass through one after another
+            breaks = _echoes(breaks, [delay], high, 1)
+        found[AGE] = _echoes(breaks, shifts, high)
     return found
 
 

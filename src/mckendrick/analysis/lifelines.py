@@ -71,6 +71,13 @@ class Lifelines:
         """A field of age, at each point's age of entry."""
         return (self.age_basis @ self.ages.by_panel(field)[self.age_panel][:, :, None])[..., 0]
 
+    def outlets(self, pulse: Node) -> Array:
+        """The values whose sum over duration gives what reaches a pulse in it."""
+        index = self.stays.edge_at(landmarks.moment_of(pulse)[1])
+        edge = self.stays.edges[index] if index else np.nan
+        last = (np.abs(self.right - edge) <= 1e-13 * edge) & (self.left < edge * (1 - 1e-13))
+        return last[:, None] * self.rule.right / self.weights
+
     def summed(self, values: Array) -> Array:
         """The integral over duration, for each age node."""
         return np.bincount(self.row, (values * self.weights).sum(axis=1), self.ages.size)
@@ -252,6 +259,23 @@ class Delay:
         for tensor in self._tensors:
             rows = np.ascontiguousarray(tensor @ decay).view(z.dtype)
             yield np.ascontiguousarray(rows.T).reshape(len(z), p, -1)
+
+
+class Jump:
+    """The memory that lets in, after an edge, the integral of a field over the panel before it."""
+
+    def __init__(self, mesh: Mesh, x: float) -> None:
+        self.mesh, self.x = mesh, x
+
+    def panels(self, z: Array) -> Iterator[Array]:
+        mesh, p = self.mesh, self.mesh.order
+        for k, inlet in enumerate(mesh.by_panel(mesh.inlet_at(self.x))):
+            if k and inlet.any():
+                yield np.outer(inlet, np.append(mesh.by_panel(mesh.weights)[k - 1], np.zeros(p)))[
+                    None
+                ]
+            else:
+                yield np.zeros((1, p, p))
 
 
 class Steady:

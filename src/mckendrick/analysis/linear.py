@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mckendrick.analysis.layout import AGE, Wishes
-from mckendrick.analysis.lifelines import Delay, Steady
-from mckendrick.analysis.state import State, hazard_terms
-from mckendrick.model.algebra import derivative, substitute
+from mckendrick.analysis.lifelines import Delay, Jump, Steady
+from mckendrick.analysis.state import State, hazard_terms, jump_point
+from mckendrick.model.algebra import derivative, substitute, without_pulses
 from mckendrick.model.graph import ONE, ZERO, A, B, Node, atoms_of
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
@@ -94,6 +94,12 @@ class Linearisation:
         state = self.state
         axis, integrand = state.equations.integrand(atom)
         mesh = state.grid.meshes[axis]
+        if atom.op == "jump":
+            size = _size(state.field(without_pulses(integrand), axis))
+            self.system.variables[atom] = Variable(Kind.ALGEBRAIC, mesh.size, mesh, size)
+            field = self._as_field(integrand, axis)
+            self.system.memories.append((atom, field, Jump(mesh, jump_point(atom))))
+            return
         through_core: list[tuple[Node, Array]] = []
         if atom.op == "kernel":
             fixed, moving = split_core(atom.args[0])
@@ -119,27 +125,26 @@ class Linearisation:
         for inner, change in through_core:
             self._add(atom, inner, np.ones(mesh.size), change)
 
-    def _as_field(self, node: Node) -> Any:
-        """A variable on the age mesh that equals an expression, for a memory to act on."""
-        key, mesh = ("field", node), self.state.grid.meshes[AGE]
+    def _as_field(self, node: Node, axis: str = AGE) -> Any:
+        """A variable on a mesh that equals an expression, for a memory to act on."""
+        key, mesh = ("field", node), self.state.grid.meshes[axis]
         if key not in self.system.variables:
-            size = _size(self.state.field(node, AGE))
+            size = _size(self.state.field(without_pulses(node), axis))
             self.system.variables[key] = Variable(Kind.ALGEBRAIC, mesh.size, mesh, size)
-            self._couple(key, node, AGE, None)
+            self._couple(key, node, axis, None)
         return key
 
     def _moment(self, moment: Node) -> None:
         state, name, weight = self.state, moment.value, moment.args[0]
-        entry, hazard = state.equations.pools[name], state.equations.hazards[name]
+        hazard = state.equations.hazards[name]
 
         fixed = "state" not in weight.free | hazard.free
-        if memory := state.delay(moment, onward=self.onward):
+        for entry, memory in state.delays(moment, onward=self.onward).items():
             self.smooth &= memory.finite
             self.system.memories.append((moment, entry, memory))
-        if fixed or not state.values[entry].any():
+        if fixed or not state.is_entered(name):
             return
-        lines = state.lines(name)
-        present = state.survival(name) * lines.at_entry(state.values[entry])
+        lines, present = state.lines(name), state.present(name)
         for atom, slope in slopes(weight):
             self._add(moment, atom, lines.summed(state.on_lines(name, slope) * present), None)
         if not state.people(moment).any():
@@ -187,8 +192,10 @@ class Linearisation:
         for atom in state.equations.globals:
             if atom in vector:
                 axis, integrand = state.equations.integrand(atom)
-                change = self.change(integrand, axis, vector)
-                wishes.add(axis, meshes[axis], change, must_end=atom.op != "at")
+                change = self.change(smooth := without_pulses(integrand), axis, vector)
+                wishes.add(
+                    axis, meshes[axis], change, must_end=atom.op != "at" and smooth is integrand
+                )
         for moment in state.equations.moments:
             if moment in vector:
                 state.wish_for_lines(wishes, moment, z)

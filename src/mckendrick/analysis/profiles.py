@@ -1,5 +1,7 @@
 """A steady state as densities at any ages and durations. A pool that it lacks is empty."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mckendrick.analysis.layout import AGE
@@ -7,7 +9,10 @@ from mckendrick.analysis.state import State
 from mckendrick.model import sums
 from mckendrick.model.algebra import summands
 from mckendrick.model.graph import ONE
+from mckendrick.model.survival import age_exposure
+from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, pieces
+from mckendrick.numerics.panels import Mesh
 
 
 def age_density(state: State, name: str, ages: Array) -> Array:
@@ -18,22 +23,52 @@ def age_density(state: State, name: str, ages: Array) -> Array:
     return np.maximum(state.grid.meshes[AGE].interpolate(field, ages), 0)
 
 
+def worth(
+    system: System,
+    state: State,
+    values: Mapping[str, Array],
+    owner: str,
+    ages: Array,
+    absent: float,
+) -> Array:
+    """A compartment's reproductive value by age, from those of its pools at the nodes."""
+    names = [name for name in values if system.pools[name].owner == owner]
+    if not names:
+        return np.full(len(ages), absent)
+    mesh = state.grid.meshes[AGE]
+    found = np.maximum(mesh.interpolate(values[owner if owner in names else names[0]], ages), 0)
+    if state.grid.layout.is_cut_short(AGE):  # the grid's end is felt this far back
+        exposure = np.interp([*ages, mesh.edges[-1]], *age_exposure(system))
+        found[exposure[-1] - exposure[:-1] < min(15, exposure[-1] / 2)] = np.nan
+    return found
+
+
+def beyond(mesh: Mesh, field: Array, points: Array) -> Array:
+    """The integral of a field from each point on, with no loss of digits in a thin tail."""
+    row, left, right = pieces(np.tile(mesh.edges, (len(points), 1)), points, mesh.edges[-1])
+    nodes, weights = mesh.rule.on(left, right)
+    return np.bincount(row, (mesh.interpolate(field, nodes) * weights).sum(axis=1), len(points))
+
+
 def joint_density(state: State, name: str, ages: Array, durations: Array) -> Array:
     """A timed pool by duration, and by age too if it has that clock."""
     if name not in state.totals:
         return np.zeros(np.broadcast_shapes(ages.shape, durations.shape))
     meshes, equations = state.grid.meshes, state.equations
-    values = state.values[equations.pools[name]]
-    if not equations.system.pools[name].aged:
-        return np.maximum(meshes[name].interpolate(values, durations), 0)
+    if not (pool := equations.system.pools[name]).aged:
+        values = state.values[equations.pools[name]]
+        return np.maximum(meshes[pool.kin or name].interpolate(values, durations), 0)
     entry, tau = (x.ravel() for x in np.broadcast_arrays(ages - durations, durations))
-    density = np.maximum(meshes[AGE].interpolate(values, entry), 0)
-    live = np.flatnonzero((density > 0) & (tau <= meshes[name].edges[-1]))
-    live = live[entry[live] + tau[live] <= meshes[AGE].edges[-1]]
-    exposure = np.full(len(tau), np.inf)
+    live = (entry >= meshes[AGE].edges[0]) & (entry + tau <= meshes[AGE].edges[-1])
+    live &= tau <= meshes[name].edges[-1]
+    density, entry, tau = np.zeros(len(tau)), entry[live], tau[live]
+    passage = equations.passages.get(name)
+    chances = passage.chances(meshes, entry, tau) if passage else [1.0]
+    for node, chance in zip(equations.entries(name), chances, strict=True):
+        density[live] += chance * np.maximum(meshes[AGE].interpolate(state.values[node], entry), 0)
     terms = summands(equations.hazards[name])
-    exposure[live] = state.exposure(state.lines(name), terms, entry[live], tau[live])
-    return (density * np.exp(-exposure)).reshape(np.broadcast_shapes(ages.shape, durations.shape))
+    density[live] *= np.exp(-state.exposure(state.lines(name), terms, entry, tau))
+    return density.reshape(np.broadcast_shapes(ages.shape, durations.shape))
 
 
 def duration_density(state: State, name: str, durations: Array) -> Array:

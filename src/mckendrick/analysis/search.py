@@ -63,6 +63,12 @@ def blocks(system: System, face: Face) -> list[Face]:
     return found
 
 
+def is_held(system: System) -> bool:
+    """Whether the system is nothing but lineages at their stable distributions."""
+    diluted = {link.source for link in system.links if link.kind == "dilution"}
+    return not system.infected and diluted == system.pools.keys()
+
+
 def _smallest(found: list[Face]) -> list[Face]:
     return [block for block in found if not any(other < block for other in found)]
 
@@ -120,9 +126,17 @@ class _Search:
         return branch.unbounded
 
     def run(self) -> Findings:
-        base = self.system.closure(())
+        hold = self.system.hold
+        base = self.system.closure(hold.seeds if hold else ())
         recruited = self.equations(base)
-        if any("state" in rate.free for rate in recruited.system.rates):
+        if hold and hold.resident:
+            resident = hold.resident()
+            resident = resident.on(resident.grid.layout.merged(self.nothing.grid.layout), COARSE)
+            if rest := base - resident.totals.keys():
+                self.invade(resident, rest)
+            else:
+                self.record(base, resident)
+        elif any("state" in rate.free for rate in recruited.system.rates):
             self.invade(self.nothing, base)
         elif newton(self.nothing.recast(recruited)):
             self.record(base, self.nothing)
@@ -150,7 +164,7 @@ class _Search:
     def look_further(self, face: Face, parents: list[Face]) -> None:
         """Deflated Newton, unless one number fixes a state, when the branches hold them all."""
         system, known = self.equations(face).system, self.by_face.get(face, [])
-        if not any("state" in rate.free for rate in system.rates):
+        if not any("state" in rate.free for rate in system.rates) or is_held(system):
             return
         residents = [state for parent in parents for state in self.by_face.get(parent, [])]
         around = max(residents, key=lambda state: sum(state.totals.values()), default=self.nothing)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout
 from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import NotApplicable
+from mckendrick.errors import NotApplicable
 from mckendrick.model.algebra import derivative
 from mckendrick.model.graph import TAU, A, Node, T, atoms_of, sample
 from mckendrick.model.landmarks import breakpoints
@@ -79,7 +79,7 @@ def local_growth(state: State, system: Bordered) -> dict[str, Array]:
             found[axis] = _abscissa(np.moveaxis(np.array(slopes), 2, 0))
         groups = system.restricted(own).groups()
         if any(
-            row in group and column in group
+            row in group and column in group and row.op == "moment"
             for row, column, _ in system.memories
             for group in groups
         ):
@@ -102,7 +102,7 @@ def last_jump(state: State, axis: str) -> float:
 
 
 def delayed_pools(system: Bordered) -> list[str]:
-    return list(dict.fromkeys(row.value for row, _, _ in system.memories))
+    return list(dict.fromkeys(row.value for row, _, _ in system.memories if row.op == "moment"))
 
 
 def _rise(values: Array) -> float:
@@ -117,7 +117,7 @@ def growth_at(state: State, system: Bordered, local: dict[str, Array], real: flo
         rises.append(_rise(np.cumsum((rates - real) * state.grid.meshes[axis].weights)))
     for name in delayed_pools(system):
         with np.errstate(divide="ignore"):
-            logs = np.log(state.survival(name)) - real * state.lines(name).tau
+            logs = np.log(np.abs(state.staying(name))) - real * state.lines(name).tau
         rises.append(float(logs.max()))
     return max(rises)
 

@@ -138,6 +138,17 @@ def _rightmost(
 
 def stability(system: System, state: State, wanted: int, rtol: float) -> Stability:
     """The stability of a steady state within `system`, with up to `wanted` roots."""
+    if system.hold and wanted:  # each dilution adds a root that is none of the model's
+        added, root = (
+            len({x.rate for x in system.links if x.kind == "dilution"}),
+            -system.hold.damping,
+        )
+        whole = stability(replace(system, hold=None), state, wanted + added, rtol)
+        own = [i for i, z in enumerate(whole.roots) if abs(z / root - 1) < 1e-4][:added]
+        kept = [i for i in range(len(whole.roots)) if i not in own]
+        reach = max([whole.complete_to, *(whole.roots[i].real for i in kept[wanted:])])
+        roots, errors = (tuple(x[i] for i in kept[:wanted]) for x in (whole.roots, whole.errors))
+        return replace(whole, roots=roots, errors=errors, complete_to=reach)  # type: ignore[arg-type]
     if drained := drained_pools(system, state.totals):  # their roots are at minus infinity
         system = system.only(system.pools.keys() - drained)
         if not system.pools:

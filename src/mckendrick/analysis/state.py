@@ -11,8 +11,21 @@ from mckendrick.analysis.equations import Equations, Supply
 from mckendrick.analysis.grid import Grid, grid_for
 from mckendrick.analysis.layout import AGE, Layout, Wishes
 from mckendrick.analysis.lifelines import Delay, Lifelines, Reader
-from mckendrick.model.algebra import separate, substitute, summands
-from mckendrick.model.graph import ONE, TAU, A, B, Node, add_all, atoms_of, evaluate, sample
+from mckendrick.model.algebra import separate, substitute, summands, without_pulses
+from mckendrick.model.graph import (
+    ONE,
+    OUTLETS,
+    TAU,
+    A,
+    B,
+    Node,
+    add_all,
+    atoms_of,
+    evaluate,
+    pulses_in,
+    sample,
+)
+from mckendrick.model.landmarks import moment_of
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
@@ -41,9 +54,13 @@ def hazard_terms(hazard: Node) -> tuple[tuple[Node, ...], list[tuple[Node, Node]
     return fixed, [(add_all(outers), inner) for inner, outers in by_inner.items()]
 
 
+def jump_point(atom: Node) -> float:
+    return moment_of(pulses_in(atom.args[0])[0])[1]
+
+
 @dataclass(frozen=True, eq=False)
 class State:
-    """`values` holds the unknowns at the nodes, and `settings` the numbers in dials' equations."""
+    """`values` holds the unknowns at the nodes, and `settings` the numbers that are given."""
 
     equations: Equations
     grid: Grid
@@ -86,13 +103,15 @@ class State:
     def _gather(self, atom: Node) -> Any:
         if self.equations.is_moment(atom):
             linear = "state" not in atom.args[0].free | self.equations.hazards[atom.value].free
-            if linear and (delay := self.delay(atom)) and delay.finite:
-                return delay.steady @ self.values[self.equations.pools[atom.value]]
+            if linear and (delays := self.delays(atom)) and all(x.finite for x in delays.values()):
+                return sum(delay.steady @ self.values[entry] for entry, delay in delays.items())
             return self.lines(atom.value).summed(self.people(atom))
         axis, integrand = self.equations.integrand(atom)
         mesh, values = self.grid.meshes[axis], self.field(integrand, axis)
         if atom.op == "at":
             return mesh.interpolate(values, self.value(atom.args[1], AGE))[()]
+        if atom.op == "jump":
+            return mesh.weights @ values * mesh.inlet_at(jump_point(atom))
         if atom.op != "kernel":
             return mesh.weights @ values
         fixed, moving = split_core(atom.args[0])
@@ -102,17 +121,18 @@ class State:
     def on_pairs(self, node: Node) -> Array:
         """An expression in a and b, at every pair of age nodes."""
         nodes = self.grid.meshes[AGE].nodes
-        points = {**self.grid.fixed[None], A: nodes[:, None], B: nodes[None, :]}
+        points = {**self.grid.fixed[None], **self.settings, A: nodes[:, None], B: nodes[None, :]}
         for atom in atoms_of(node):
             value = self.field(substitute(atom, {B: A}), AGE)
             points[atom] = value[None, :] if "b" in atom.free else value[:, None]
         return sample(node, points)
 
-    def reader(self, node: Node) -> Reader:
-        """An expression as a function of age and duration."""
+    def reader(self, node: Node, lines: Lifelines | None = None) -> Reader:
+        """An expression as a function of age and duration; with pulses, at the points of `lines`."""
 
         def read(a: Array, tau: Array) -> Array:
-            points = {**self.grid.fixed[None], A: a, TAU: tau}
+            points = {**self.grid.fixed[None], **self.settings, A: a, TAU: tau}
+            points |= {OUTLETS: lines.outlets} if lines else {}
             for atom in atoms_of(node):
                 value = self.atom(atom)
                 points[atom] = self.grid.meshes[AGE].interpolate(value, a) if value.ndim else value
@@ -131,9 +151,9 @@ class State:
     def on_lines(self, name: str, node: Node, *, onward: bool = False) -> Array:
         lines = self.lines(name, onward=onward)
         if "state" in node.free:
-            return self.reader(node)(lines.age, lines.tau)
+            return self.reader(node, lines)(lines.age, lines.tau)
         key = ("on lines", lines, node)
-        return self.grid.keep(key, lambda: self.reader(node)(lines.age, lines.tau))
+        return self.grid.keep(key, lambda: self.reader(node, lines)(lines.age, lines.tau))
 
     def exposure_matrix(self, name: str, inner: Node, *, onward: bool = False) -> Any:
         lines = self.lines(name, onward=onward)
@@ -152,7 +172,9 @@ class State:
             fixed, moving = hazard_terms(self.equations.hazards[name])
             exposure = self.fixed_exposure(lines, fixed)
             for outer, inner in moving:
-                if (rate := self.field(outer, AGE)).any():
+                if inner is ONE and "a" not in outer.free:
+                    exposure = exposure + self.value(outer) * lines.tau
+                elif (rate := self.field(outer, AGE)).any():
                     matrix = self.exposure_matrix(name, inner, onward=onward)
                     exposure = exposure + (matrix @ rate).reshape(lines.tau.shape)
             self._survival[name, onward] = np.exp(-np.maximum(exposure, -30))
@@ -167,24 +189,47 @@ class State:
         """The sum of some hazards along the life lines with these ages at entry and lengths."""
         return sum((lines.exposure(term, self.reader(term), entry, tau) for term in terms), 0 * tau)
 
-    def delay(self, moment: Node, *, onward: bool = False) -> Delay | None:
-        """The operator from a pool's entry rate to one of its moments; None if that is 0."""
+    def chances(self, name: str, *, onward: bool = False) -> dict[Node, Array | float]:
+        """For each entry rate that feeds the pool, the factor on `survival` from pulses and moves."""
+        if (passage := self.equations.passages.get(name)) is None:
+            return {self.equations.pools[name]: 1.0}
+        lines = self.lines(name, onward=onward)
+        found = self.grid.keep(
+            ("chances", lines, passage.key),
+            lambda: passage.chances(self.grid.meshes, lines.entry, lines.tau),
+        )
+        return dict(zip(self.equations.entries(name), found, strict=True))
+
+    def staying(self, name: str) -> Array:
+        """The chance of being in the pool at each point, summed over the ways of entering."""
+        return self.survival(name) * sum(self.chances(name).values())
+
+    def delays(self, moment: Node, *, onward: bool = False) -> dict[Node, Delay]:
+        """The operators from entry rates to one of a pool's moments, but for those that are 0."""
         name, weight = moment.value, moment.args[0]
         lines, hazard = self.lines(name, onward=onward), self.equations.hazards[name]
 
-        def build() -> Delay | None:
+        def build() -> dict[Node, Delay]:
             values = self.on_lines(name, weight, onward=onward) * self.survival(name, onward=onward)
-            return Delay(lines, values) if values.any() else None
+            parts = {x: values * y for x, y in self.chances(name, onward=onward).items()}
+            return {entry: Delay(lines, part) for entry, part in parts.items() if part.any()}
 
         if "state" in weight.free | hazard.free:
             return build()
-        return self.grid.keep(("delay", moment, hazard, lines), build)
+        passage = self.equations.passages.get(name)
+        return self.grid.keep(("delay", moment, hazard, lines, passage and passage.key), build)
+
+    def is_entered(self, name: str) -> bool:
+        return any(self.values[entry].any() for entry in self.equations.entries(name))
+
+    def present(self, name: str) -> Array:
+        """The pool's density at the points of its life lines."""
+        lines, chances = self.lines(name), self.chances(name).items()
+        return self.survival(name) * sum(x * lines.at_entry(self.values[n]) for n, x in chances)
 
     def people(self, moment: Node) -> Array:
         """The moment's integrand at the points of its pool's life lines."""
-        name = moment.value
-        entry = self.lines(name).at_entry(self.values[self.equations.pools[name]])
-        return self.on_lines(name, moment.args[0]) * self.survival(name) * entry
+        return self.on_lines(moment.value, moment.args[0]) * self.present(moment.value)
 
     def supplied(self, supply: Supply, axis: str | None) -> Array:
         """A supply as it enters the equations at the nodes of an axis."""
@@ -222,8 +267,9 @@ class State:
                 wishes.add(axis, meshes[axis], loss, must_end=False)
         for atom in equations.globals:
             axis, integrand = equations.integrand(atom)
-            wishes.add(axis, meshes[axis], self.field(integrand, axis), must_end=False)
-            if "a" in atom.free:
+            smooth = self.field(without_pulses(integrand), axis)
+            wishes.add(axis, meshes[axis], smooth, must_end=False)
+            if "a" in atom.free and atom.op != "jump":
                 wishes.add(AGE, meshes[AGE], self.atom(atom), must_end=False)
         for moment in equations.moments:
             if self.values[moment].any():
@@ -232,7 +278,7 @@ class State:
 
     def wish_for_lines(self, wishes: Wishes, moment: Node, z: complex) -> None:
         name = moment.value
-        values = self.on_lines(name, moment.args[0]) * self.survival(name)
+        values = self.on_lines(name, without_pulses(moment.args[0])) * self.staying(name)
         cuts, beyond = self.lines(name).cuts_for(values, z, wishes.tolerance)
         wishes.cuts[name] |= cuts
         # Survival can look smooth where its hazard, such as tau**-0.5, is not.
@@ -247,7 +293,9 @@ class State:
             return self
         return self.recast(self.equations, grid_for(layout, order))
 
-    def recast(self, equations: Equations, grid: Grid | None = None) -> "State":
+    def recast(
+        self, equations: Equations, grid: Grid | None = None, settings: Mapping[Node, float] = {}
+    ) -> "State":
         """The state for other equations or another grid. Pools that are new to it are empty."""
         grid = grid or self.grid
         values = {}
@@ -259,7 +307,7 @@ class State:
             else:
                 nodes = grid.meshes[axis].nodes
                 values[node] = self.grid.meshes[axis].interpolate(self.values[node], nodes)
-        settings = self.settings if equations is self.equations else {}
+        settings = self.settings if equations is self.equations else settings
         new = [node for node in equations.moments if node not in self.values]
         return State(equations, grid, values, settings).with_moments(new)
 
@@ -267,7 +315,7 @@ class State:
         """The state with these moments recomputed from the entry rates, in order."""
         state = self
         for node in moments:
-            if state.values[state.equations.pools[node.value]].any():
+            if state.is_entered(node.value):
                 state = replace(state, values={**state.values, node: state._gather(node)})
         return state
 

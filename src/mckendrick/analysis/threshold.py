@@ -176,11 +176,13 @@ class Threshold:
             {name: x / whole for name, x in by_age.items()},
         )
 
-    def distributions(self, tolerance: float) -> tuple[State, ByEntry, ByEntry]:
+    def distributions(
+        self, tolerance: float, *, everyone: bool = False
+    ) -> tuple[State, ByEntry, ByEntry]:
         """The background, a generation's new cases, and the reproductive value of each.
 
         These are the right and left eigenvectors of the next-generation operator. The values are
-        scaled to average 1 over the new cases.
+        scaled to average 1 over the new cases. With `everyone`, each pool on their way has one.
         """
         layout = self.invasion.state.grid.layout
         while True:
@@ -188,15 +190,19 @@ class Threshold:
             level, meshes = invasion.level(self.level), invasion.state.grid.meshes
             entries = self._entries(invasion, level)
             adjoint = invasion.at(level, onward=True).system.restricted(invasion.keys)
-            weights = adjoint.left_null_vector(invasion.targets.values())
+            pools = {name: x for name, x in self.equations.pools.items() if x in invasion.keys}
+            pools = pools if everyone else invasion.targets
+            weights = adjoint.left_null_vector(pools.values())
             at_start, by_age = {}, {}
             wishes = Wishes(layout, tolerance)
-            for name, node in invasion.targets.items():
+            for name, node in pools.items():
                 axis = self.equations.axes[node]
                 at_start[name] = float(weights[node] @ (meshes[axis].inlet if axis else [1.0]))
                 if axis == AGE:
                     by_age[name] = weights[node] / meshes[AGE].weights
-                    wishes.add(AGE, meshes[AGE], entries.by_age[name], must_end=False)
+                    wishes.add(
+                        AGE, meshes[AGE], entries.by_age.get(name, 0 * by_age[name]), must_end=False
+                    )
                     wishes.add(AGE, meshes[AGE], by_age[name], must_end=False)
             if (layout := wishes.granted()) is invasion.state.grid.layout:
                 break

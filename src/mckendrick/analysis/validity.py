@@ -6,15 +6,11 @@ from mckendrick.analysis.equations import axis_of
 from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
-from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model import graph, sums
 from mckendrick.model.graph import apply, walk
 from mckendrick.model.signs import bad_value
 from mckendrick.model.system import System, pools_read
-
-
-class NotApplicable(InputError):
-    """The model is valid, but the question has no answer for it."""
 
 
 def check_rtol(rtol: float, least: float) -> None:
@@ -34,10 +30,28 @@ def check_autonomous(system: System) -> None:
                 "Simulate it, or set the parameter that brings in t to 0.",
                 link.place,
             )
+    check_quotas(system)
+
+
+def check_quotas(system: System) -> None:
+    for link in system.links:
+        if link.kind == "quota" and link.rate is not graph.ZERO:
+            raise NotApplicable(
+                f"{link.label} takes people at once while doses last, which only a simulation "
+                "can follow",
+                "Give it a `rate` beside its `capacity`: how fast people come when there is enough.",
+                link.place,
+            )
 
 
 def check_open(system: System) -> None:
     """Refuse a model in which people can rest for ever: any number of them would be steady."""
+    if system.hold and not system.hold.isolated:
+        raise NotApplicable(
+            "the population is closed and some people never become susceptible again, "
+            "so the model has no isolated steady state",
+            "`final-size` gives the outcome of its outbreak, and `simulate` its course.",
+        )
     free = {name for name, pool in system.pools.items() if pool.aged}
     # Births into a pool can hold its size without deaths, as in r * N * (1 - N / K).
     free |= {x.target for x in system.links if x.target in pools_read(x.rate) and not x.source}
@@ -60,9 +74,10 @@ def is_feasible(state: State) -> bool:
     """Whether no rate is negative at the state. One that is so regardless of it is an error."""
     system = state.equations.system
     with np.errstate(all="ignore"):
-        gross = [state.value(sums.flow(system, x, apply("abs", x.rate))) for x in system.links]
+        links = [link for link in system.links if not link.pulse and link.kind != "dilution"]
+        gross = [state.value(sums.flow(system, x, apply("abs", x.rate))) for x in links]
         turnover = max(state.totals.values(), default=0.0) * 1e-6 + max(gross, default=0.0)
-        for link in system.links:
+        for link in links:
             if (
                 not state.value(sums.flow(system, link, apply("max", -link.rate, 0)))
                 <= 1e-7 * turnover
@@ -77,11 +92,25 @@ def is_feasible(state: State) -> bool:
     return all(total >= 0 for total in state.totals.values())
 
 
+def check_balance(state: State) -> None:
+    """Refuse a state that only the dilution keeps steady, unless its shares then stay steady."""
+    system = state.equations.system
+    if system.hold and not system.hold.shares_only:
+        rates = {link.rate for link in system.links if link.kind == "dilution"}
+        slack = 1e-5 if any(pool.aged or pool.timed for pool in system.pools.values()) else 1e-9
+        if any(abs(state.value(rate)) > slack * system.hold.damping for rate in rates):
+            raise NotApplicable(
+                "infection upsets the balance of births and deaths, so the population changes "
+                "for as long as it lasts",
+                "`simulate` follows it. For steady shares, let every rate depend on shares only.",
+            )
+
+
 def check_fixed_rates(system: System, grid: Grid) -> None:
     """Refuse a rate that needs no population and is negative or undefined on the grid."""
     for link in system.links:
         axis = axis_of(system.pools[link.source or link.target or ""])
-        if axis and link.rate.free == {"a" if axis == AGE else "tau"}:
+        if axis and not link.pulse and link.rate.free == {"a" if axis == AGE else "tau"}:
             values, mesh = graph.sample(link.rate, grid.fixed[axis]), grid.meshes[axis]
             wrong = ~(values >= -1e-14 * np.abs(np.nan_to_num(values)).max())
             if wrong.any():

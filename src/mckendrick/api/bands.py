@@ -15,6 +15,7 @@ from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.version import __version__
 
 RESULT_FORMAT = 1
+MAX_NUMBERS = 3e7  # in one result
 
 _FEW_LEFT = 12.0  # a cumulative hazard
 
@@ -75,6 +76,33 @@ def rising(points: Sequence[float] | Array, name: str, least: int) -> Array:
             "For example: 0, 5, 18, 65.",
         )
     return found
+
+
+def output_times(until: float, every: float | None, numbers_each: int) -> Array:
+    count = 200 if every is None else until / positive(every, "every")
+    if count * numbers_each > MAX_NUMBERS:
+        raise InputError(
+            f"{count:.3g} output times are over the limit of {MAX_NUMBERS:.0e} numbers a result",
+            "Make `every` larger.",
+        )
+    if every is None:
+        return np.linspace(0, until, int(count) + 1)
+    # Rounded, so that 3 * 0.1 is the 0.3 that a user would look up.
+    times = [float(f"{k * every:.15g}") for k in range(max(1, math.ceil(count * (1 - 1e-10))))]
+    return np.array([*times, until])
+
+
+def age_band_edges(system: System, lower: Sequence[float]) -> Array:
+    """All the edges of the bands that the user gave by their lower ones."""
+    if not system.aged:
+        raise InputError("no compartment has the age clock", "Do not ask for age bands.")
+    edges = rising(lower, "age_bands", 1)
+    if edges[-1] > system.ages[1] or edges[0] >= system.ages[1]:
+        raise InputError(
+            f"an age band starts at {edges[-1]:g}, where nobody is left",
+            f"Give lower edges below [age] max, which is {system.ages[1]:g}.",
+        )
+    return np.append(edges[edges < system.ages[1]], system.ages[1])
 
 
 def provenance(model: Model) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
+from mckendrick.api.grouping import by_group, folded
 from mckendrick.bifurcation.readings import parameters_of
 from mckendrick.bifurcation.spans import MARGIN
 from mckendrick.errors import InputError
@@ -21,7 +22,7 @@ from mckendrick.orbits.sheet import Periodic, series
 if TYPE_CHECKING:
     import xarray as xr
 
-Groups = Mapping[str, Mapping[str, float]]
+Groups = Mapping[str, Mapping[str, Any]]
 _LABELS = {"totals": "compartment", "values": "value", "flows": "flow"}
 
 
@@ -33,7 +34,8 @@ class Orbit:
     stable                 None if the multiplier is too close to 1 in size to tell
     multiplier             the largest Floquet multiplier but for the 1 that every orbit has: the
                            factor by which a disturbance changes in a period
-    mean                   time averages, as mean["totals"]["I"]; also of "values" and "flows"
+    mean                   time averages, as mean["totals"]["I"]; also of "values" and "flows",
+                           and under "by_group"
     minimum, maximum       likewise
     amplitude              half of the maximum less the minimum
     errors                 absolute error estimates, under the same names
@@ -65,11 +67,18 @@ class Orbit:
             courses.append((np.exp(2j * np.pi * np.outer(turns, range(len(waves)))) @ waves).real)
         errors = np.abs(courses[1] - courses[0]).max(axis=0) + 1e-9 * np.abs(courses[1])
         data = xr.Dataset(coords={"t": turns * self.period})
+        system = samples[1].system
+        own = [*(("totals", x) for x in system.owners), *(("flows", x) for x in system.flow_names)]
         for group, label in _LABELS.items():
-            data.coords[label] = np.array(list(self.mean[group]), dtype=str)
+            chosen = {
+                k: key[1]
+                for k, key in enumerate(nodes)
+                if key[0] == group and (group == "values" or key in own)
+            }
+            data.coords[label] = np.array(list(chosen.values()), dtype=str)
             for name, values in ((group, courses[1]), (f"{group}_error", errors)):
-                data[name] = ("t", label), values[:, [key[0] == group for key in nodes]]
-        return data
+                data[name] = ("t", label), values[:, list(chosen)]
+        return by_group(self._trail.family.model, data)
 
 
 @dataclass(frozen=True)
@@ -123,7 +132,8 @@ def _orbit(trail: Trail, point: Point[Periodic], judged: Multiplier) -> Orbit:
 
     def grouped(row: Array) -> Groups:
         pairs = list(zip(keys, row.tolist(), strict=True))
-        return {group: {key[1]: x for key, x in pairs if key[0] == group} for group in _LABELS}
+        kinds = {kind: {key[1]: x for key, x in pairs if key[0] == kind} for kind in _LABELS}
+        return folded(trail.family.model, kinds)
 
     def summary(rows: Array, sign: int) -> dict[str, Any]:
         rows = np.vstack([rows, (rows[2] + sign * rows[1]) / 2])

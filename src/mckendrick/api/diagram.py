@@ -8,6 +8,7 @@ import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
 from mckendrick.api.diagram_words import findings
+from mckendrick.api.grouping import folded
 from mckendrick.api.points import Bifurcation, checked_span
 from mckendrick.bifurcation.elimination import Limit, is_lasting, limits
 from mckendrick.bifurcation.family import Family
@@ -27,6 +28,7 @@ class Branch:
     stable                 whether they are, between the two ends
     parameter              its values along the branch
     totals, values, flows  by name, each an array along the branch
+    by_group               the same three by group
     errors                 absolute error estimates, under the same names
     """
 
@@ -36,6 +38,7 @@ class Branch:
     totals: Mapping[str, Array] = field(repr=False)
     values: Mapping[str, Array] = field(repr=False)
     flows: Mapping[str, Array] = field(repr=False)
+    by_group: Mapping[str, Any] = field(repr=False)
     errors: Mapping[str, Any] = field(repr=False)
 
 
@@ -88,12 +91,15 @@ def _point(survey: Survey, special: Special) -> Bifurcation:
     numbers: Numbers = dict.fromkeys(
         ("invader", "direction", "coefficient", "frequency", "criticality")
     )
-    numbers |= _of_one(reading.numbers)
-    errors = _of_one(reading.errors)
+    model = survey.family.model
+    numbers |= folded(model, _of_one(reading.numbers))
+    errors = folded(model, _of_one(reading.errors))
     for onset in (x.onset for x in survey.thresholds if x.special is special):
         pools = [pool for name, pool in system.pools.items() if name in special.block]
         owners = [pool.owner for pool in pools if pool.infected] or [pool.owner for pool in pools]
-        numbers["invader"] = tuple(dict.fromkeys(owners))
+        absent = {name.partition(".")[0] for name in system.owners if name not in owners}
+        names = (x if x.partition(".")[0] in absent else x.partition(".")[0] for x in owners)
+        numbers["invader"] = tuple(dict.fromkeys(names))
         numbers |= {"direction": onset.direction, "coefficient": onset.coefficient}
         errors["coefficient"] = onset.error
     if special.kind == "hopf" and special.smooth:
@@ -112,7 +118,9 @@ def _branches(survey: Survey) -> list[Branch]:
             points = [x.point for x in [first] if x] + points + [x.point for x in [last] if x]
             points = points if points[0].value[-1] <= points[-1].value[-1] else points[::-1]
             whole = stacked([read(survey.family, point) for point in points])
-            numbers, errors = _of_one(whole.numbers), _of_one(whole.errors)
+            numbers, errors = (
+                folded(survey.family.model, _of_one(x)) for x in (whole.numbers, whole.errors)
+            )
             found.append(Branch(kinds[is_lasting(path)], stable, **numbers, errors=errors))
     return found
 

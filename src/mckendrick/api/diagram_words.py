@@ -21,7 +21,9 @@ def _threshold(point: Bifurcation, at: str, model: Model) -> str:
             f"At {at}, {names} can first invade. Nothing limits its growth, so any number of it "
             "is steady there and none elsewhere."
         )
-    infection = any(model.compartments[name].infected for name in point.invader or ())
+    infection = any(
+        model.compartments[name.partition(".")[0]].infected for name in point.invader or ()
+    )
     meaning = {
         "forward": "a low level sets in just beyond it",
         "backward": f"{'infection' if infection else 'they'} can also persist short of it",

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from mckendrick.analysis.validity import NotApplicable
 from mckendrick.api.reproduction import Reproduction, r0
 from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
+from mckendrick.errors import NotApplicable
 from mckendrick.model.model import Model
 
 _COUNTS = ("none", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -114,7 +114,7 @@ def analyze(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Analysis:
         refusals.append(f"Equilibria are not listed: {refusal.problem}. {refusal.remedy}")
     lasting = sum(state.kind in ("endemic", "positive") for state in found or ())
     words = [threshold_in_words(result, model, lasting)] if result else []
-    words += refusals
+    words += [*(result.notes if result else ()), *refusals]
     if found is not None:
         words += _states_in_words(found, result, model)
     return Analysis(result, found, tuple(words))

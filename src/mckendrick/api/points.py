@@ -10,6 +10,7 @@ import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
 from mckendrick.api.cycles import Orbits, followed
+from mckendrick.api.grouping import folded
 from mckendrick.bifurcation import curves
 from mckendrick.bifurcation.family import Family, span_of
 from mckendrick.bifurcation.paths import Special
@@ -45,6 +46,7 @@ class Curve:
     parameters             both parameters by name
     frequency              along a Hopf curve; else None
     totals, values, flows  of the steady state, as in `Equilibrium`
+    by_group               the same three by group
     errors                 absolute error estimates, under the same names
     ends                   why the curve stops at its first point and at its last
     """
@@ -55,6 +57,7 @@ class Curve:
     totals: Mapping[str, Array] = field(repr=False)
     values: Mapping[str, Array] = field(repr=False)
     flows: Mapping[str, Array] = field(repr=False)
+    by_group: Mapping[str, Any] = field(repr=False)
     errors: Mapping[str, Any] = field(repr=False)
     ends: tuple[str, str]
 
@@ -75,6 +78,7 @@ class Bifurcation:
     criticality            hopf: supercritical, if they surround the state where this oscillation
                            grows; subcritical, if they lie where it fades
     totals, values, flows  of the steady state, as in `Equilibrium`
+    by_group               the same three by group
     errors                 absolute error estimates, under the same names
     """
 
@@ -88,6 +92,7 @@ class Bifurcation:
     totals: Mapping[str, float]
     values: Mapping[str, float] = field(repr=False)
     flows: Mapping[str, float] = field(repr=False)
+    by_group: Mapping[str, Any] = field(repr=False)
     errors: Mapping[str, Any] = field(repr=False)
     _family: Family = field(repr=False, compare=False)
     _special: Special = field(repr=False, compare=False)
@@ -112,8 +117,8 @@ class Bifurcation:
         shares = np.array([family.spans[0].share(self.parameter), second.share(value)])
         points, ends = curves.curve(family, self._special, shares, rtol)
         found = stacked([read(family, point) for point in points])
-        numbers: Numbers = {"frequency": None, **found.numbers}
-        return Curve(self.kind, **numbers, errors=found.errors, ends=ends)
+        numbers: Numbers = {"frequency": None, **folded(model, found.numbers)}
+        return Curve(self.kind, **numbers, errors=folded(model, found.errors), ends=ends)
 
     @np.errstate(all="ignore")
     def orbits(self, *, rtol: float = 1e-4) -> Orbits:

@@ -7,18 +7,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mckendrick.analysis import profiles
 from mckendrick.analysis.disease_free import invaded_state
+from mckendrick.analysis.holding import steady_form
 from mckendrick.analysis.layout import AGE
+from mckendrick.analysis.newton import converge
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry, Threshold
 from mckendrick.analysis.validity import check_autonomous, check_rtol
 from mckendrick.api import bands
-from mckendrick.errors import InputError
+from mckendrick.api.grouping import by_group
+from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
-from mckendrick.model.survival import age_exposure
+from mckendrick.model.populations import GROWTH
+from mckendrick.model.seasons import period_of
+from mckendrick.model.system import System
+from mckendrick.orbits.seasonal import seasonal_threshold
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Numbers = dict[str, float | None]
 
 
 @dataclass(frozen=True)
@@ -29,21 +38,33 @@ class Reproduction:
     growth_rate      of a small outbreak (or a small population); negative when R0 < 1
     doubling_time    log(2) / growth_rate, when that is positive
     generation_time  the mean time from a case to the cases that it causes
-    errors           absolute error estimates, under "r0" and the other three names
+    population_growth_rate  without infection, if only shares of the population matter; R0 and
+                     the growth rate are then those of the infected share
+    period           of the rates, if they are seasonal
+    errors           absolute error estimates, under "r0" and the names of the rates and times
+    notes            what the result rests on, in words
     """
 
     value: float
     growth_rate: float | None
     doubling_time: float | None
     generation_time: float | None
+    population_growth_rate: float | None
+    period: float | None
     errors: Mapping[str, float | None]
+    notes: tuple[str, ...]
     _model: Model = field(repr=False, compare=False)
 
     @np.errstate(all="ignore")
     def _distributions(self) -> tuple[Threshold, State, ByEntry, ByEntry]:
         if not self.value:
             raise InputError("R0 is 0, so there are no new cases to describe", "Raise a rate.")
-        threshold = _threshold(self._model)
+        if self.period:
+            raise NotApplicable(
+                "the rates are seasonal, so new cases have no single distribution",
+                "Set the seasons' amplitude to 0 for it.",
+            )
+        threshold = _threshold(system_of(self._model))
         threshold.solve(1e-8)
         return threshold, *threshold.distributions(1e-7)
 
@@ -75,10 +96,7 @@ class Reproduction:
             if name in cases.by_age and (name == owners[i] or owners[i] not in cases.by_age):
                 mesh = state.grid.meshes[AGE]
                 density[i] = np.maximum(mesh.interpolate(cases.by_age[name], where), 0)
-                worth[i] = np.maximum(mesh.interpolate(values.by_age[name], where), 0)
-                if state.grid.layout.is_cut_short(AGE):  # the grid's end is felt this far back
-                    exposure = np.interp([*where, mesh.edges[-1]], *age_exposure(system))
-                    worth[i, exposure[-1] - exposure[:-1] < min(15, exposure[-1] / 2)] = np.nan
+                worth[i] = profiles.worth(system, state, values.by_age, owners[i], where, np.nan)
         variables: dict[str, Any] = {
             "new_infections_at_start": ("compartment", share),
             "reproductive_value_at_start": ("compartment", value),
@@ -88,7 +106,9 @@ class Reproduction:
             variables["new_infections"] = (("compartment", "age"), density)
             variables["reproductive_value"] = (("compartment", "age"), worth)
             coordinates["age"] = where
-        return xr.Dataset(variables, coordinates, bands.provenance(self._model))
+        means = {f"reproductive_value{x}": f"new_infections{x}" for x in ("", "_at_start")}
+        data = xr.Dataset(variables, coordinates, bands.provenance(self._model))
+        return by_group(self._model, data, means)
 
     def generation_times(self, *, until: float | None = None, rtol: float = 1e-4) -> "xr.Dataset":
         """The distribution of the time from a case to those it causes, weighted by their
@@ -117,7 +137,13 @@ class Reproduction:
         for attempt in range(8):
             times = np.linspace(0, span, 201)
             system = first_generation(
-                system_of(self._model), state, cases, values, self.value, span
+                system_of(self._model),
+                state,
+                cases,
+                values,
+                self.value,
+                span,
+                self.population_growth_rate or 0.0,
             )
             solution = solve(system, Request(times, {}), rtol, lambda *_: None)
             if until or solution.values["totals"][-1, -1] > 0.999 or attempt == 7:
@@ -131,10 +157,72 @@ class Reproduction:
         return xr.Dataset(variables, {"t": times}, bands.provenance(self._model))
 
 
-def _threshold(model: Model) -> Threshold:
-    system = system_of(model)
+def _threshold(system: System) -> Threshold:
     check_autonomous(system)
+    system = steady_form(system)
     return Threshold(system, invaded_state(system))
+
+
+def holding_in_words(system: System) -> list[str]:
+    if system.hold is None:
+        return []
+    if system.hold.growing:
+        return [
+            "The population has no size of its own: numbers are per person in its stable distribution."
+        ]
+    return ["Nothing in the model fixes the size of the population, so it is taken from [initial]."]
+
+
+def r0_alone(model: Model, rtol: float) -> tuple[float, float]:
+    """With its error."""
+    system = system_of(model)
+    if period := period_of(system):
+        return seasonal_threshold(system, period, rtol, rated=False)[0]
+    level, error = _threshold(system).level_to(rtol)
+    return math.exp(-level), math.exp(-level) * max(error, 1e-13)
+
+
+def _seasonal(system: System, period: float, rtol: float) -> tuple[Numbers, Numbers, list[str]]:
+    number, rate, held = seasonal_threshold(system, period, rtol)
+    values, errors = (
+        {"r0": number[k], "growth_rate": rate and rate[k], "generation_time": None, GROWTH: None}
+        for k in (0, 1)
+    )
+    notes = [f"The rates repeat every {period:.7g}; the growth rate is the mean over that period."]
+    healthy = system.without_infection()
+    if (
+        system.infected
+        and period_of(healthy)
+        and not held.hold
+        and any("state" in x.free for x in healthy.rates)
+    ):
+        notes.append(
+            "The population's own seasonal cycle is taken to be stable; simulate it to be sure."
+        )
+    return values, errors, notes + holding_in_words(held)
+
+
+def _steady(system: System, rtol: float) -> tuple[Numbers, Numbers, list[str]]:
+    threshold = _threshold(system)
+    values, errors = threshold.solve(rtol)
+    values[GROWTH] = errors[GROWTH] = None
+    held, notes = steady_form(system), []
+    if held.hold:
+        healthy = threshold.background
+        if held.hold.shares_only:
+            node = next(x.rate for x in healthy.equations.system.links if x.kind == "dilution")
+            found = converge(
+                healthy, lambda x: {GROWTH: x.value(node) + held.hold.damping}, rtol / 10
+            )  # type: ignore[union-attr]
+            rate, errors[GROWTH] = float(found.fine.value(node)), float(found.errors[GROWTH])
+            values[GROWTH] = rate if abs(rate) > found.errors[GROWTH] else 0.0
+        notes = holding_in_words(held)
+        if not held.hold.growing:
+            people = ", ".join(
+                f"{name} = {x:.7g}" for name, x in list(healthy.totals.items())[:12] if x
+            )
+            notes.append(f"Without infection it has {people}.")
+    return values, errors, notes
 
 
 @np.errstate(all="ignore")
@@ -143,15 +231,25 @@ def r0(model: Model, *, rtol: float = 1e-8) -> Reproduction:
 
     R0 is the spectral radius of the next-generation operator at the disease-free steady state.
     With no infected compartment it is the net reproduction number at the empty population.
+    With periodic rates it is the divisor of new infections that stops growth over a period.
     Method: Gauss collocation on adaptive panels, at orders 8 and 12, whose difference is the
     error estimate. Raises InputError where there is no single such state, and ConvergenceError
     where `rtol` is not reached.
     """
     check_rtol(rtol, 1e-13)
-    values, errors = _threshold(model).solve(rtol)
+    period = period_of(system := system_of(model))
+    values, errors, notes = _seasonal(system, period, rtol) if period else _steady(system, rtol)
     rate, error = values["growth_rate"], errors["growth_rate"]
     doubling = math.log(2) / rate if rate and error and rate > error else None
     errors["doubling_time"] = doubling * error / rate if doubling and error and rate else None
     return Reproduction(
-        values["r0"] or 0.0, rate, doubling, values["generation_time"], errors, model
+        values["r0"] or 0.0,
+        rate,
+        doubling,
+        values["generation_time"],
+        values[GROWTH],
+        period,
+        errors,
+        tuple(notes),
+        model,
     )

@@ -13,7 +13,11 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_IN_CSV = ("totals", "values", "flows", "age_bands", "entered", "left")
+_IN_CSV = (
+    *("totals", "values", "flows", "age_bands", "entered", "left", "cumulative", "r"),
+    *(f"{name}_by_group" for name in ("totals", "values", "flows", "age_bands", "cumulative")),
+    *(name + suffix for name in ("births", "population") for suffix in ("", "_asymptote")),
+)
 
 
 def check_target(path: Path) -> None:
@@ -28,7 +32,7 @@ def _table(result: "xr.Dataset") -> "pd.DataFrame":
     """A row for each time and a column for each series, such as totals.S or age_bands.S.5."""
     import pandas as pd
 
-    if "totals" not in result or "t" not in result.dims:
+    if not {"totals", "r", "births"} & set(result) or "t" not in result.dims:
         raise InputError("only a simulation can be saved as CSV", "End the name in .nc.")
     columns = {"t": result["t"].to_numpy()}
     for name in (*_IN_CSV, *(f"{name}_error" for name in _IN_CSV)):
@@ -38,7 +42,8 @@ def _table(result: "xr.Dataset") -> "pd.DataFrame":
             labels = product(*(series[dimension].to_numpy() for dimension in series.dims[1:]))
             for label, values in zip(labels, rows.T, strict=True):
                 words = [x if isinstance(x, str) else f"{x:.12g}" for x in label]
-                columns[".".join([name, *words])] = values
+                if "_by_group" not in name or not pd.isna(values).all():
+                    columns[".".join([name, *words])] = values
     return pd.DataFrame({**columns, "format": result.attrs.get("format", RESULT_FORMAT)})
 
 

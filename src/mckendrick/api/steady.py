@@ -9,12 +9,21 @@ import numpy as np
 
 from mckendrick.analysis import profiles
 from mckendrick.analysis.disease_free import empty_population
+from mckendrick.analysis.holding import steady_form
 from mckendrick.analysis.newton import adapted, converge
 from mckendrick.analysis.search import steady_states
 from mckendrick.analysis.stability import stability
 from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import check_autonomous, check_jumps, check_open, check_rtol
+from mckendrick.analysis.validity import (
+    check_autonomous,
+    check_balance,
+    check_jumps,
+    check_open,
+    check_rtol,
+)
 from mckendrick.api import bands
+from mckendrick.api.grouping import by_group, folded
+from mckendrick.api.reproduction import holding_in_words
 from mckendrick.errors import InputError
 from mckendrick.model import sums
 from mckendrick.model.model import Model, system_of
@@ -31,6 +40,8 @@ class Equilibrium:
     kind            disease_free or endemic; without infection, extinct or positive
     totals          people by compartment
     values, flows   the definitions that are plain numbers, and the named flows
+    by_group        the same three by group, as in by_group["totals"]["S"]["high"]
+    shares          each total over their sum
     stable          whether no root has a positive real part
     unstable_roots  how many have, a pair counting as two; None if too many to count
     roots           the rightmost characteristic roots, one of each conjugate pair
@@ -43,6 +54,8 @@ class Equilibrium:
     totals: Mapping[str, float]
     values: Mapping[str, float]
     flows: Mapping[str, float]
+    by_group: Mapping[str, Any]
+    shares: Mapping[str, float]
     stable: bool
     unstable_roots: int | None
     roots: tuple[complex, ...]
@@ -58,7 +71,7 @@ class Equilibrium:
     ) -> "xr.Dataset":
         """Densities at the given points: `age_profile`, `duration_profile`, and `density` by both.
 
-        Those born into a compartment with both clocks lie on the line where duration is age;
+        Those who enter a compartment with both clocks at one age, as at birth, lie on one line;
         they are in both profiles, but have no `density`.
         """
         import xarray as xr
@@ -68,21 +81,28 @@ class Equilibrium:
         variables: dict[str, Any] = {}
         coordinates: dict[str, Any] = {}
 
-        def born(name: str, at: np.ndarray) -> np.ndarray:
-            return profiles.age_density(state, f"{name}:born", at)
+        def on_lines(name: str, at: np.ndarray, by_duration: bool) -> np.ndarray:
+            parts = (
+                (x.name, x.since[1]) for x in system.pools.values() if x.owner == name and x.since
+            )
+            return sum(
+                (profiles.age_density(state, x, at + y * by_duration) for x, y in parts), 0 * at
+            )
 
         if aged:
             default = bands.middles(bands.age_edges(system))
             a = default if ages is None else bands.rising(ages, "ages", 1)
             coordinates |= {"aged_compartment": aged, "age": a}
-            rows = [profiles.age_density(state, name, a) + born(name, a) for name in aged]
+            rows = [
+                profiles.age_density(state, name, a) + on_lines(name, a, False) for name in aged
+            ]
             variables["age_profile"] = (("aged_compartment", "age"), rows)
         if timed:
             default = bands.middles(bands.duration_edges(system))
             tau = default if durations is None else bands.rising(durations, "durations", 1)
             coordinates |= {"timed_compartment": timed, "duration": tau}
             rows = [
-                profiles.duration_density(state, name, tau) + born(name, system.ages[0] + tau)
+                profiles.duration_density(state, name, tau) + on_lines(name, tau, True)
                 for name in timed
             ]
             variables["duration_profile"] = (("timed_compartment", "duration"), rows)
@@ -90,7 +110,9 @@ class Equilibrium:
             coordinates["joint_compartment"] = both
             rows = [profiles.joint_density(state, name, a[:, None], tau[None, :]) for name in both]
             variables["density"] = (("joint_compartment", "age", "duration"), rows)
-        return xr.Dataset(variables, coordinates, bands.provenance(self._model))
+        return by_group(
+            self._model, xr.Dataset(variables, coordinates, bands.provenance(self._model))
+        )
 
 
 class Equilibria(list[Equilibrium]):
@@ -98,6 +120,11 @@ class Equilibria(list[Equilibrium]):
     they were looked for."""
 
     search: str = ""
+
+
+def check_roots(roots: int) -> None:
+    if isinstance(roots, bool) or not isinstance(roots, int) or not 0 <= roots <= 100:
+        raise InputError(f"roots is {roots!r}", "Give a whole number from 0 to 100.")
 
 
 def _measure(state: State) -> dict[Any, float]:
@@ -110,19 +137,25 @@ def _measure(state: State) -> dict[Any, float]:
 def _describe(model: Model, system: System, state: State, roots: int, rtol: float) -> Equilibrium:
     found = converge(state, _measure, rtol)
     check_jumps(found.fine)
+    check_balance(found.fine)
     spectrum = stability(system, found.coarse, roots, rtol)
 
-    def grouped(numbers: Mapping[Any, float]) -> dict[str, dict[str, float]]:
+    def grouped(numbers: Mapping[Any, float]) -> dict[str, Any]:
         totals = dict.fromkeys(system.owners, 0.0)
         for name in found.fine.totals:
             totals[system.pools[name].owner] += float(numbers[name])
-        return {
-            "totals": totals,
-            "values": {
-                n: float(numbers["values", n]) for n in system.values if ("values", n) in numbers
+        return folded(
+            model,
+            {
+                "totals": totals,
+                "values": {
+                    n: float(numbers["values", n])
+                    for n in system.values
+                    if ("values", n) in numbers
+                },
+                "flows": {n: float(numbers.get(("flows", n), 0.0)) for n in system.flow_names},
             },
-            "flows": {n: float(numbers.get(("flows", n), 0.0)) for n in sums.named_flows(system)},
-        }
+        )
 
     numbers = grouped(found.numbers)
     if system.infected:
@@ -130,7 +163,11 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
         kind = "endemic" if infected else "disease_free"
     else:
         kind = "positive" if any(numbers["totals"].values()) else "extinct"
-    notes = []
+    notes, errors = holding_in_words(system), grouped(found.errors)
+    people = math.fsum(numbers["totals"].values()) or 1.0
+    shares = {name: total / people for name, total in numbers["totals"].items()}
+    slip = math.fsum(errors["totals"].values())
+    errors["shares"] = {n: (errors["totals"][n] + x * slip) / people for n, x in shares.items()}
     if any(abs(z.real) <= error for z, error in zip(spectrum.roots, spectrum.errors, strict=True)):
         notes.append("A root lies on the imaginary axis, so the roots do not decide stability.")
     if spectrum.unstable is None:
@@ -141,14 +178,13 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
         )
     return Equilibrium(
         kind=kind,
-        totals=numbers["totals"],
-        values=numbers["values"],
-        flows=numbers["flows"],
+        **numbers,
+        shares=shares,
         stable=spectrum.unstable == 0,
         unstable_roots=spectrum.unstable,
         roots=spectrum.roots,
         roots_right_of=float(spectrum.complete_to),
-        errors={**grouped(found.errors), "roots": spectrum.errors},
+        errors={**errors, "roots": spectrum.errors},
         notes=tuple(notes),
         _model=model,
         _state=found.fine,
@@ -164,10 +200,10 @@ def equilibria(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Equilibri
     argument principle. Errors are the difference between collocation at orders 8 and 12.
     """
     check_rtol(rtol, 1e-13)
-    if isinstance(roots, bool) or not isinstance(roots, int) or not 0 <= roots <= 100:
-        raise InputError(f"roots is {roots!r}", "Give a whole number from 0 to 100.")
+    check_roots(roots)
     system = system_of(model)
     check_autonomous(system)
+    system = steady_form(system)
     check_open(system)
     search = steady_states(system, empty_population(system).grid.layout)
     found = Equilibria(_describe(model, system, state, roots, rtol) for state in search.states)

@@ -5,12 +5,13 @@ from numbers import Integral
 
 import numpy as np
 
-from mckendrick.analysis.validity import NotApplicable, check_rtol
-from mckendrick.errors import InputError, suggest
+from mckendrick.analysis.validity import check_rtol
+from mckendrick.errors import InputError, NotApplicable, suggest
 from mckendrick.model.model import Model, system_of, with_definition
 from mckendrick.papers import banasiak, inaba, li_brauer, thieme
 from mckendrick.papers.peaks import destabilising
 from mckendrick.papers.results import Paper, Unmet, require
+from mckendrick.papers.roles import require_plain
 
 _PAPERS = {
     "thieme_castillo_chavez": thieme,
@@ -34,6 +35,7 @@ def theory(model: Model, *, rtol: float = 1e-8) -> Mapping[str, Paper]:
     system, found = system_of(model), {}
     for key, module in _PAPERS.items():
         try:
+            require_plain(system)
             found[key] = module.paper(system, rtol)
         except Unmet as unmet:
             found[key] = Paper(module.TITLE, False, str(unmet))
@@ -56,6 +58,7 @@ def destabilising_infectivity(model: Model, definition: str, *, peaks: int = 1) 
     if not isinstance(peaks, Integral) or not 1 <= peaks <= 50:
         raise InputError(f"peaks is {peaks!r}", "Give a whole number from 1 to 50.")
     try:
+        require_plain(system_of(model))
         thieme.solved(system_of(model), 1e-6)
         flat, doubled = (
             thieme.solved(system_of(with_definition(model, definition, x)), 1e-8).fine

@@ -8,31 +8,16 @@ import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
 from mckendrick.api import bands
+from mckendrick.api.grouping import by_group
+from mckendrick.api.outcomes import flow_tallies
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError
-from mckendrick.model import sums
 from mckendrick.model.model import Model, system_of
 from mckendrick.model.survival import oldest_at_start
 from mckendrick.numerics.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
-
-MAX_NUMBERS = 3e7  # in one result
-
-
-def _output_times(until: float, every: float | None, numbers_each: int) -> Array:
-    count = 200 if every is None else until / bands.positive(every, "every")
-    if count * numbers_each > MAX_NUMBERS:
-        raise InputError(
-            f"{count:.3g} output times are over the limit of {MAX_NUMBERS:.0e} numbers a result",
-            "Make `every` larger.",
-        )
-    if every is None:
-        return np.linspace(0, until, int(count) + 1)
-    # Rounded, so that 3 * 0.1 is the 0.3 that a user would look up.
-    times = [float(f"{k * every:.15g}") for k in range(max(1, math.ceil(count * (1 - 1e-10))))]
-    return np.array([*times, until])
 
 
 def simulate(
@@ -48,7 +33,9 @@ def simulate(
     """Run the model from its initial state to the time `until`, reporting `every` so often.
 
     The result has `totals`, `values` and `flows` with their errors, `age_profile`, and the
-    cumulative numbers who have `entered` and `left`. `age_bands` (lower edges; the last band is
+    numbers who have `entered`, `left` and taken each named flow (`cumulative`). With groups,
+    each is their sum, and `totals_by_group` and the like have their dimensions.
+    `age_bands` (lower edges; the last band is
     open) adds the people in each band. `durations` (True, or band edges) adds `duration_profile`
     and the age by duration `density`. `progress` forces the progress bar on or off.
 
@@ -78,13 +65,7 @@ def simulate(
         oldest = oldest_at_start(system, (0.0, until))
         ages["profile"] = bands.age_edges(system, oldest + until)
     if age_bands is not None:
-        edges = bands.rising(age_bands, "age_bands", 1)
-        ages["bands"] = np.append(edges[edges < system.ages[1]], system.ages[1])
-        if edges[-1] > system.ages[1] or len(ages["bands"]) < 2:
-            raise InputError(
-                f"an age band starts at {edges[-1]:g}, where nobody is left",
-                f"Give lower edges below [age] max, which is {system.ages[1]:g}.",
-            )
+        ages["bands"] = bands.age_band_edges(system, age_bands)
     stays = None
     if durations is True:
         spread = any(
@@ -95,16 +76,16 @@ def simulate(
         stays = bands.rising(durations, "durations", 2)
     size = sum(map(len, ages.values())) * len(aged) + 3 * len(system.pools)
     size += 0 if stays is None else len(stays) * len(timed) * len(ages.get("profile", [0]))
-    times = _output_times(until, every, size)
+    times = bands.output_times(until, every, size)
     with progress_bar(progress) as report:
-        solution = solve(system, Request(times, ages, stays), rtol, report)
+        solution = solve(system, Request(times, ages, stays, flow_tallies(system)), rtol, report)
 
     values, errors = solution.values, solution.errors
     coordinates: dict[str, Any] = {
         "t": times,
         "compartment": system.owners,
         "value": np.array(list(system.values), dtype=str),
-        "flow": np.array(list(sums.named_flows(system)), dtype=str),
+        "flow": np.array(system.flow_names, dtype=str),
     }
     variables: dict[str, Any] = {key: ("t", values[key]) for key in ("entered", "left")}
 
@@ -114,6 +95,7 @@ def simulate(
 
     for name, dimension in (("totals", "compartment"), ("values", "value"), ("flows", "flow")):
         add(name, name, (dimension,))
+    add("cumulative", "tallies", ("flow",))
     if aged:
         widths = np.diff(ages["profile"])
         coordinates |= {"aged_compartment": aged, "age": bands.middles(ages["profile"])}
@@ -134,4 +116,5 @@ def simulate(
                 ("joint_compartment", "age", "duration"),
                 np.outer(widths, np.diff(stays)),
             )
-    return xr.Dataset(variables, coordinates, {**bands.provenance(model), "rtol": rtol})
+    data = xr.Dataset(variables, coordinates, {**bands.provenance(model), "rtol": rtol})
+    return by_group(model, data)

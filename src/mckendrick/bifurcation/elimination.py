@@ -7,9 +7,9 @@ import numpy as np
 
 from mckendrick.analysis.disease_free import invaded_state
 from mckendrick.analysis.threshold import Threshold
-from mckendrick.analysis.validity import NotApplicable
 from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.paths import Path, Special
+from mckendrick.errors import NotApplicable
 
 
 @dataclass(frozen=True)

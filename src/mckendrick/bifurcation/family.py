@@ -3,16 +3,18 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.grid import grid_for
+from mckendrick.analysis.holding import can_grow, held_as, holding
 from mckendrick.analysis.layout import Layout, first_layout, warped
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
+from mckendrick.analysis.validity import check_autonomous
 from mckendrick.bifurcation.spans import MARGIN, Span, bounded
 from mckendrick.errors import InputError, McKendrickError
 from mckendrick.model.graph import ZERO, Node, walk
@@ -74,7 +76,17 @@ class Family:
         return ", ".join(f"{name} = {value:.6g}" for name, value in self.values(shares).items())
 
     def _build(self, *shares: float) -> System:
-        return trial_system(self.model, self.values(np.array(shares)))
+        return held_as(trial_system(self.model, self.values(np.array(shares))), self._holding)
+
+    @cached_property
+    def _holding(self) -> str | None:
+        """One way for all values: a balance that holds at one value only does not count."""
+        probes = (np.full(len(self.spans), share) for share in (0.4713, 0.5291))
+        first, second = (trial_system(self.model, self.values(shares)) for shares in probes)
+        check_autonomous(first)
+        if holding(first) == "balanced" == holding(second):
+            return "balanced"
+        return "growing" if can_grow(first) else None
 
     def system(self, shares: Array) -> System:
         return self._system(*shares.tolist())

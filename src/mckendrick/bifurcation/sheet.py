@@ -18,7 +18,7 @@ from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, damped, relative_size
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import check_jumps, is_feasible
+from mckendrick.analysis.validity import check_balance, check_jumps, is_feasible
 from mckendrick.bifurcation.family import Family
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import sums
@@ -241,6 +241,8 @@ class Sheet(Problem[Steady]):
             return None
         check_jumps(sample.state)
         found = self.resolved(sample)
+        if found:
+            check_balance(found.state)
         if found and _panels(found.state.grid.layout) > self.most_panels:
             if self.most_panels and not tighten:  # most edges serve states long left behind
                 fresh = self._on(found, self.family.layout(found.system), COARSE)

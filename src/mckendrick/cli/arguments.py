@@ -21,7 +21,9 @@ def _numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a list such as 0,5,18,65") from None
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not a list of numbers with commas between"
+        ) from None
 
 
 def _range(text: str) -> tuple[str, float, float]:
@@ -33,8 +35,93 @@ def _range(text: str) -> tuple[str, float, float]:
     return name.strip(), low, high
 
 
+def _open_range(text: str) -> tuple[str, float, float] | tuple[str]:
+    return _range(text) if "=" in text else (text.strip(),)
+
+
+def _scenario(text: str) -> tuple[str, dict[str, float]]:
+    return text, dict(map(_setting, text.split(",")))
+
+
+class _Once(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, args: Any, value: Any, *_: Any) -> None:  # type: ignore[override]
+        if getattr(args, self.dest) is not None:
+            more = "; a second parameter goes with --follow" * (parser.prog.endswith("bifurcate"))
+            parser.error(f"--{self.dest} is given twice{more}")
+        setattr(args, self.dest, value)
+
+
 def _default(function: Callable[..., Any], name: str) -> Any:
     return inspect.signature(function).parameters[name].default
+
+
+def _add_outcomes(command: Callable[..., argparse.ArgumentParser]) -> None:
+    demography = command(
+        "demography", "growth, stable age distribution and momentum", mk.demography
+    )
+    effective = command("effective", "the effective reproduction number over time", mk.effective)
+    final = command("final-size", "how many an outbreak infects, by group and age", mk.final_size)
+    compare = command("compare", "infections and deaths that each scenario averts", mk.compare)
+    solve = command("solve", "the value of a parameter that gives a wanted R0", mk.solve)
+    coverage = command(
+        "coverage", "the least control that ends the infection", mk.critical_coverage
+    )
+    reduce = command("reduce", "the model in age groups, and what they cost", mk.Reduction.cost)
+
+    def add(
+        flag: str, metavar: str, kind: Any, helps: dict[Any, str], needed: Any = (), **more: Any
+    ) -> None:
+        for sub, words in helps.items():
+            sub.add_argument(
+                flag, type=kind, metavar=metavar, help=words, required=sub in needed, **more
+            )
+
+    until = {
+        demography: "add the births and the population up to this time",
+        effective: "the last time",
+        final: "stop counting then, rather than when the outbreak is over",
+        compare: "count up to this time",
+        reduce: "compare the trajectories up to this time too",
+    }
+    add("--until", "T", float, until, (effective, compare))
+    add("--every", "DT", float, dict.fromkeys((demography, effective), "time between outputs"))
+    add(
+        "--age-bands",
+        "0,5,18",
+        _numbers,
+        dict.fromkeys((final, reduce), "lower edges of age bands"),
+    )
+    add(
+        "--durations",
+        "0,1,5",
+        _numbers,
+        {reduce: "lower edges of stages of duration (default one)"},
+    )
+    add(
+        "--output",
+        "FILE",
+        Path,
+        {effective: "save as .csv or .nc", reduce: "save the model as .toml"},
+    )
+    vary = {
+        solve: "the parameter, and perhaps its range",
+        coverage: "the control (default range 0:1)",
+    }
+    add("--vary", "NAME[=LO:HI]", _open_range, vary, vary, action=_Once)
+    add(
+        "--r0",
+        "X",
+        float,
+        {solve: "the target (default %(default)g)"},
+        default=_default(mk.solve, "r0"),
+    )
+    words = "a scenario, in place of the model's own; may be repeated"
+    add("--scenario", "NAME=VALUE,...", _scenario, {compare: words}, action="append")
+    words = "list up to N of Lotka's roots (default %(default)s)"
+    add("--roots", "N", int, {demography: words}, default=_default(mk.demography, "roots"))
+    demography.add_argument(
+        "--profiles", action="store_true", help="add the stable distribution and others by age"
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -115,7 +202,12 @@ def parser() -> argparse.ArgumentParser:
         "--follow": "follow each bifurcation as this second parameter varies too",
     }.items():
         bifurcate.add_argument(
-            flag, type=_range, required=flag == "--vary", metavar="NAME=LO:HI", help=words
+            flag,
+            type=_range,
+            action=_Once,
+            required=flag == "--vary",
+            metavar="NAME=LO:HI",
+            help=words,
         )
     bifurcate.add_argument(
         "--orbits", action="store_true", help="follow the periodic orbits from each Hopf point"
@@ -126,6 +218,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="X,Y",
         help="give those orbits at these values of the parameter only, to --rtol",
     )
+    _add_outcomes(command)
     command("theory", "what the published theorems say about the model", mk.theory)
     command("check", "read a model and report its first mistake, if any", mk.r0)
     examples = command("examples", "list the shipped models, or copy one out to edit")

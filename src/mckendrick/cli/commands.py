@@ -18,31 +18,32 @@ if TYPE_CHECKING:
     from mckendrick.present.terminal import Terminal
 
 
-def _terminal() -> "Terminal":
+def new_terminal() -> "Terminal":
     from mckendrick.present.terminal import Terminal
 
     return Terminal()
 
 
-def _model(args: Namespace) -> mk.Model:
+def model_of(args: Namespace) -> mk.Model:
     return load_with(args.model, dict(args.set))
 
 
 def check(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
+    mk.check(model)
     if args.json:
         print(documents.dumps(documents.of_model(model)))
     else:
-        _terminal().model(model)
+        new_terminal().model(model)
 
 
 def r0(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
     result = mk.r0(model, rtol=args.rtol)
     if args.json:
         print(documents.dumps(documents.of_r0(result, args.profiles)))
         return
-    terminal = _terminal()
+    terminal = new_terminal()
     terminal.r0(model, result)
     if args.profiles and result.value:
         profiles = result.profiles()
@@ -52,12 +53,12 @@ def r0(args: Namespace) -> None:
 
 
 def equilibria(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
     found = mk.equilibria(model, rtol=args.rtol, roots=args.roots)
     if args.json:
         print(documents.dumps(documents.of_equilibria(found, args.profiles)))
         return
-    terminal = _terminal()
+    terminal = new_terminal()
     terminal.title(model)
     terminal.equilibria(model, found)
     for number, state in enumerate(found if args.profiles else (), 1):
@@ -65,16 +66,16 @@ def equilibria(args: Namespace) -> None:
 
 
 def analyze(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
     analysis = mk.analyze(model, rtol=args.rtol, roots=args.roots)
     if args.json:
         print(documents.dumps(documents.of_analysis(analysis)))
     else:
-        _terminal().analysis(model, analysis)
+        new_terminal().analysis(model, analysis)
 
 
 def simulate(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
     if args.output:
         check_target(args.output)
     timed = any("duration" in part.clocks for part in model.compartments.values())
@@ -92,7 +93,7 @@ def simulate(args: Namespace) -> None:
         bulky = () if args.profiles else ("age_profile", "age", "age_width")
         print(documents.dumps(documents.of_dataset(result, bulky)))
         return
-    terminal = _terminal()
+    terminal = new_terminal()
     terminal.simulation(model, result)
     if args.profiles:
         terminal.profiles(result.isel(t=-1), "at the last time")
@@ -101,7 +102,7 @@ def simulate(args: Namespace) -> None:
 
 
 def bifurcate(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
     checked_span(model, *args.vary)  # every mistake is reported before the work begins
     if args.follow:
         checked_second(model, args.vary[0], *args.follow)
@@ -121,18 +122,20 @@ def bifurcate(args: Namespace) -> None:
         return
     from mckendrick.present import diagrams
 
-    diagrams.show(_terminal(), model, diagram, curves, orbits)
+    diagrams.show(terminal := new_terminal(), model, diagram, curves, orbits)
+    if (args.orbits or args.orbits_at) and not orbits:
+        terminal.say("There is no Hopf point in this range, so there are no orbits to follow.")
 
 
 def theory(args: Namespace) -> None:
-    model = _model(args)
+    model = model_of(args)
     result = mk.theory(model, rtol=args.rtol)
     if args.json:
         print(documents.dumps({"papers": result}))
     else:
         from mckendrick.present import theorems
 
-        theorems.show(_terminal(), model, result)
+        theorems.show(new_terminal(), model, result)
 
 
 def examples(args: Namespace) -> None:
@@ -142,7 +145,7 @@ def examples(args: Namespace) -> None:
         if args.json:
             print(documents.dumps({"examples": mk.examples()}))
         else:
-            _terminal().examples(mk.examples())
+            new_terminal().examples(mk.examples())
         return
     files, name = example_files(), args.name.removesuffix(".toml")
     if name not in files:

@@ -10,7 +10,7 @@ from mckendrick.errors import ConvergenceError, McKendrickError
 def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small, so threads only slow them. This must precede NumPy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from mckendrick.cli import commands
+    from mckendrick.cli import commands, outcomes
     from mckendrick.cli.arguments import parser
 
     grammar = parser()
@@ -21,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a title may hold what this terminal cannot show
         sys.stdout.reconfigure(errors="replace")
     try:
-        getattr(commands, args.command)(args)
+        name = args.command.replace("-", "_")
+        getattr(commands if hasattr(commands, name) else outcomes, name)(args)
         sys.stdout.flush()
     except McKendrickError as error:
         print(f"error: {error}", file=sys.stderr)

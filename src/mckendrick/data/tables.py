@@ -50,10 +50,12 @@ class Steps:
         return np.asarray(self.values[bands])
 
 
-def _days(unit: str) -> float:
+def days_in(unit: str) -> float:
     name = unit.strip().lower().removesuffix("s")
     if name not in DAYS:
-        raise InputError(f"a table cannot be converted to '{unit}'", suggest(unit, DAYS, "units"))
+        raise InputError(
+            f"years and dates cannot be converted to '{unit}'", suggest(unit, DAYS, "units")
+        )
     return DAYS[name]
 
 
@@ -116,10 +118,10 @@ def read_table(table: Table, folder: Path, time_unit: str, ages: tuple[float, fl
     edges, values = _contents(table, folder)
     if table.kind != "curve" and (values < 0).any():
         raise InputError(f"a {table.kind} table has a negative value", "Check values and `scale`.")
-    unit = _days(time_unit or "year")
+    unit = days_in(time_unit or "year")
     edges = edges * (DAYS["year"] / unit)
     if table.kind in ("mortality", "fertility", "contacts") or table.per:
-        values = values * (unit / _days(table.per or "year"))
+        values = values * (unit / days_in(table.per or "year"))
     if table.kind in ("fertility", "population"):
         if table.kind == "population" and edges[-1] < ages[1] < math.inf:
             edges = np.append(edges, ages[1])

@@ -28,14 +28,17 @@ def rebuild(node: Node, args: list[Node]) -> Node:
         return graph.kernel(*args)
     if node.op == "at":
         return at_age(*args)
+    if node.op == "jump":
+        return graph.jump(args[0], node.value)
     return apply(node.op, *args, value=node.value)
 
 
-def rewrite(root: Node, rule: Callable[[Node], Node]) -> Node:
-    """Apply `rule` to every node from the leaves up, inside atoms too."""
+def rewrite(root: Node, rule: Callable[[Node], Node], first: Mapping[Node, Node] = {}) -> Node:
+    """Apply `rule` to every node from the leaves up, inside atoms too. The nodes in `first` are
+    replaced whole."""
     done: dict[Node, Node] = {}
-    for node in walk([root]):
-        done[node] = rule(rebuild(node, [done[arg] for arg in node.args]))
+    for node in walk([root], stop=first.__contains__ if first else None):
+        done[node] = first.get(node) or rule(rebuild(node, [done[arg] for arg in node.args]))
     return done[root]
 
 
@@ -62,6 +65,21 @@ def _field_at(atom: Node, age: Node) -> Node:
 
 def at_age(node: Node, age: Node) -> Node:
     return substitute(node, {A: age})
+
+
+def without_pulses(node: Node) -> Node:
+    """What a pulse multiplies."""
+    pulses = graph.pulses_in(node)
+    return substitute(node, dict.fromkeys(pulses, ONE)) if pulses else node
+
+
+def hazard_of(tail: Node) -> Node:
+    """The slope of a gamma_tail or a normal_tail in its last argument."""
+    x = tail.args[-1]
+    if tail.op == "normal_tail":
+        return apply("exp", tail - x * x / 2) / np.sqrt(2 * np.pi)
+    shape = tail.args[0]
+    return apply("exp", (shape - 1) * apply("log", x) + (tail - x) - apply("lgamma", shape))
 
 
 class _Slope:
@@ -117,9 +135,14 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
             return -apply("sin", x) * dx
         case "tanh":
             return (ONE - node * node) * dx
-        case "call":
+        case "mod":
+            return dx - dy * (x - node) / y
+        case "normal_tail" | "gamma_tail" if dx is ZERO or x is y:
+            return hazard_of(node) * dy
+        case "call" | "lgamma" | "gamma_tail":
+            function = node.value or graph.OPERATIONS[node.op]
             return add_all(
-                apply("call", *node.args, value=_Slope(node.value, index)) * slope
+                apply("call", *node.args, value=_Slope(function, index)) * slope
                 for index, slope in enumerate(slopes)
                 if slope is not ZERO
             )

@@ -1,62 +1,58 @@
 """From a stated model to its compiled form, with every check on the way."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from datetime import date
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from mckendrick.data.tables import Steps
+from mckendrick.data.tables import Steps, days_in
 from mckendrick.errors import InputError, suggest
+from mckendrick.model.flows import Flows, check_axes, check_clocks
 from mckendrick.model.functions import function_syntax
-from mckendrick.model.graph import const
-from mckendrick.model.lowering import CLOCK_OF, FUNCTIONS, Scope, Term
+from mckendrick.model.graph import Node, T, apply, const
+from mckendrick.model.groups import Groups, Term, by_name, dotted, plain
+from mckendrick.model.lowering import FUNCTIONS, Scope
+from mckendrick.model.mixing import Partners, meeting_rate
 from mckendrick.model.parser import VARIABLES, Syntax, parse
-from mckendrick.model.parts import Expression, Flow, Origin
-from mckendrick.model.signs import check_signs
-from mckendrick.model.splitting import separate_newborns
+from mckendrick.model.parts import MIXING_EXPRESSIONS, Origin, as_keys
+from mckendrick.model.signs import Bound, check_bounds, check_signs
+from mckendrick.model.splitting import separate_cohorts, with_kin
 from mckendrick.model.survival import longest_stay
-from mckendrick.model.system import Link, Pool, Start, System
+from mckendrick.model.system import Pool, Start, System
 
 if TYPE_CHECKING:
     from mckendrick.model.model import Model
+
+MAX_POOLS = 5000
+_SECTIONS = ("groups", "parameters", "compartments", "tables", "mixing", "definitions")
 
 
 def compile_model(
     model: "Model", origin: Origin, tables: Mapping[str, Steps], trial: Mapping[str, float] = {}
 ) -> System:
     """With `trial` values of some parameters, the signs of the rates are not checked."""
-    compiler = _Compiler(model, origin)
-    compiler.define(tables, {**model.parameters, **trial})
-    links = [link for i, flow in enumerate(model.flows) for link in compiler.links(i, flow)]
-    terms = {name: compiler.scope.terms[name] for name in model.definitions}
-    values = {name: term.node for name, term in terms.items() if set(term.uses) <= {"t"}}
-    initial = {name: compiler.start(name, text) for name, text in model.initial.items()}
-    system = System(compiler.scope.ages, compiler.pools, tuple(links), values, initial)
-    pools = {n: replace(x, longest=longest_stay(system.hazard(n))) for n, x in system.pools.items()}
-    system = replace(system, pools=pools)
+    compiler = Compiler(model, origin, tables, {name: const(x) for name, x in trial.items()})
+    system = compiler.system()
     if not trial:
+        check_bounds(system, compiler.bounds)
         check_signs(system)
-    return separate_newborns(system)
+    return separate_cohorts(system)
 
 
-class _Compiler:
-    def __init__(self, model: "Model", origin: Origin) -> None:
-        self.model = model
-        self.origin = origin
-        self.pools = {
-            name: Pool(name, "age" in part.clocks, "duration" in part.clocks, part.infected, name)
-            for name, part in model.compartments.items()
-        }
-        if model.age is None and (aged := [n for n, pool in self.pools.items() if pool.aged]):
-            raise InputError(
-                f"{aged[0]} has the age clock, but the model has no age range",
-                "Add an [age] table with `max` (which may be inf).",
-                origin.place("compartments", aged[0]),
-            )
-        self.scope = Scope(model.age or (0.0, float("inf")), self.pools)
+class Compiler:
+    """`trial` gives some parameters another meaning than their value."""
+
+    def __init__(
+        self, model: "Model", origin: Origin, tables: Mapping[str, Steps], trial: Mapping[str, Node]
+    ) -> None:
+        self.model, self.origin, self.groups = model, origin, Groups(model.groups)
+        self.bounds: list[Bound] = []
+        self.partners: dict[str, Partners] = {}
         self.names: dict[str, str] = {}
-        for section in ("parameters", "compartments", "tables", "definitions"):
-            for name in getattr(model, section):
+        for section in _SECTIONS:
+            names = list(by_name(getattr(model, section)))
+            for name in names + list(self.groups.dimension_of if section == "groups" else ()):
                 if name in self.names:
                     raise InputError(
                         f"'{name}' is also in [{self.names[name]}]",
@@ -64,36 +60,130 @@ class _Compiler:
                         origin.place(section, name),
                     )
                 self.names[name] = section
+        dimensions = {n: self.groups.ordered(x.groups) for n, x in model.compartments.items()}
+        pools = {pool.name: pool for pool in self._pools()}
+        self.scope = Scope(model.age or (0.0, float("inf")), self.groups, dimensions, pools)
+        self._define_parameters(trial)
+        self._define(tables)
 
-    def syntax(self, text: Expression, *key: str | int) -> Syntax:
+    def _pools(self) -> Iterator[Pool]:
+        count = 0
+        for name, part in self.model.compartments.items():
+            with self.origin.at("compartments", name):
+                if "age" in part.clocks and self.model.age is None:
+                    raise InputError(
+                        f"{name} has the age clock, but the model has no age range",
+                        "Add an [age] table with `max` (which may be inf).",
+                    )
+                for dimension in (x for x in part.groups if x not in self.model.groups):
+                    remedy = suggest(dimension, self.model.groups, "dimensions in [groups]")
+                    raise InputError(f"unknown dimension '{dimension}'", remedy)
+                for place in self.groups.places(part.groups):
+                    if (count := count + 1) > MAX_POOLS:
+                        raise InputError(
+                            f"the compartments have over the limit of {MAX_POOLS} groups in all",
+                            "Use fewer groups.",
+                        )
+                    own = dotted(name, place.values())
+                    clocks = "age" in part.clocks, "duration" in part.clocks
+                    yield Pool(own, *clocks, part.infected, own)
+
+    def syntax(self, text: Any, *key: str | int) -> Syntax:
         """The parsed expression, in which every name is known."""
-        known = [*self.names, *VARIABLES, *FUNCTIONS, "pi"]
         with self.origin.at(*key):
-            if callable(text):
+            if isinstance(text, date):
+                tree = Syntax("number", self._time_of(text))
+            elif callable(text):
                 tree = function_syntax(text, {*self.names, *VARIABLES}, self.origin.place(*key))
             else:
                 tree = parse(text) if isinstance(text, str) else Syntax("number", text)
             for name in tree.names():
-                if name not in self.names and name not in known[len(self.names) :]:
-                    raise InputError(f"unknown name '{name}'", self.remedy_for(name, known))
+                if not (name in self.names or name in FUNCTIONS or name in (*VARIABLES, "pi")):
+                    raise InputError(f"unknown name '{name}'", self._remedy_for(name))
         return tree
 
-    def remedy_for(self, name: str, known: list[str]) -> str:
+    def lower(self, text: Any, *key: str | int) -> Term:
+        with self.origin.at(*key):
+            return self.scope.lower(self.syntax(text, *key))
+
+    def _time_of(self, day: date) -> float:
+        if self.model.start_date is None or not self.model.time_unit:
+            raise InputError(
+                "a date needs the date of t = 0 and the time unit",
+                'Add start_date = 2020-01-01 and time_unit = "day", say, at the top of the file.',
+            )
+        return (day - self.model.start_date).days / days_in(self.model.time_unit)
+
+    def _remedy_for(self, name: str) -> str:
         usual = {"age": "a", "time": "t", "duration": "tau", "ln": "log", "e": "exp(1)"}
+        usual |= dict.fromkeys(("np", "numpy", "math"), "functions plainly, as exp(x)")
         if name in usual:
             return f"Write {usual[name]}."
-        hint = suggest(name, known)
+        hint = suggest(name, [*self.names, *VARIABLES, *FUNCTIONS, "pi"])
         return hint if hint.startswith("Did") else "Add it to [parameters] or [definitions]."
 
-    def define(self, tables: Mapping[str, Steps], parameters: Mapping[str, float]) -> None:
-        """Give every parameter, table and definition its meaning, each after those it uses."""
-        model = self.model
-        for name, value in parameters.items():
-            self.scope.terms[name] = Term(const(value))
-        trees = {n: self.syntax(text, "definitions", n) for n, text in model.definitions.items()}
+    def _define_parameters(self, trial: Mapping[str, Node]) -> None:
+        """A change reads the parameters as they are in [parameters], whatever came before it."""
+        values = {name: trial.get(name) or const(x) for name, x in self.model.parameters.items()}
+
+        def define() -> None:
+            for name, entries in by_name(values).items():
+                with self.origin.at("parameters", name):
+                    parts = {labels: plain(node) for labels, node in entries.items()}
+                    term = self.groups.assembled(name, parts, whole=True)
+                timed = any("t" in node.free for node in entries.values()) or name in changing
+                self.scope.terms[name] = replace(term, uses={"t": name} if timed else {})
+
+        def number(text: Any, place: Mapping[str, str], *key: str | int) -> Node:
+            tree = self.syntax(text, *key)
+            with self.origin.at(*key):
+                for name in tree.names():
+                    if name in VARIABLES or self.names.get(name) not in (None, *_SECTIONS[:2]):
+                        raise InputError(f"a change cannot use '{name}'", "Use parameters only.")
+                term = self.scope.lower(tree)
+                check_axes(term, place, "the value", str(key[-1]))
+            return term.at(place)
+
+        changing: set[str] = set()
+        define()
+        changes = []
+        for index, change in enumerate(self.model.changes):
+            time = number(change.at_time, {}, "changes", index, "at_time")
+            if time.op != "const":
+                raise InputError("the time of a change is not a plain number", "Give one.")
+            for name, text in change.set.items():
+                keys = [key for key in values if f"{key}.".startswith(f"{name}.")]
+                if not keys:
+                    remedy, place = suggest(name, values, "parameters"), ("changes", index, "set")
+                    raise InputError(
+                        f"unknown parameter '{name}'", remedy, self.origin.place(*place)
+                    )
+                for key in keys:
+                    value = number(text, self.groups.parted(key)[1], "changes", index, "set", name)
+                    changes.append((time.value, key, value))
+        for time, key, value in sorted(changes, key=lambda change: change[0]):
+            values[key] = (
+                apply("where", apply("lt", T, time), values[key], value) if time > 0 else value
+            )
+            changing.add(key.partition(".")[0])
+        if changes:
+            define()
+
+    def _define(self, tables: Mapping[str, Steps]) -> None:
+        """Give every table, mixing and definition its meaning, each after those it uses."""
+        model, scope = self.model, self.scope
+        trees: dict[str, dict[Any, Syntax]] = {}
+        for name, entries in by_name(model.definitions).items():
+            trees[name] = {k: self.syntax(x, "definitions", name, *k) for k, x in entries.items()}
         for name, table in model.tables.items():
-            trees[name] = self.syntax(table.population or 0.0, "tables", name, "population")
-        needs = {name: [n for n in tree.names() if n in trees] for name, tree in trees.items()}
+            trees[name] = {(): self.syntax(table.population or 0.0, "tables", name, "population")}
+        for name, part in model.mixing.items():
+            keys = {k: x for k, x in as_keys(part).items() if k in MIXING_EXPRESSIONS}
+            trees[name] = {k: self.syntax(text, "mixing", name, k) for k, text in keys.items()}
+        needs = {
+            name: [n for tree in parts.values() for n in tree.names() if n in trees]
+            for name, parts in trees.items()
+        }
         try:
             order = list(TopologicalSorter(needs).static_order())
         except CycleError as error:
@@ -106,91 +196,54 @@ class _Compiler:
         for name in order:
             with self.origin.at(self.names[name], name):
                 if name in tables:
-                    self.scope.define_table(name, model.tables[name], tables[name], trees[name])
+                    scope.define_table(name, model.tables[name], tables[name], trees[name][()])
+                    continue
+                terms = {key: scope.lower(tree) for key, tree in trees[name].items()}
+                if name in model.mixing:
+                    self._define_mixing(name, terms)
                 else:
-                    self.scope.terms[name] = self.scope.lower(trees[name])
+                    scope.terms[name] = self.groups.assembled(name, terms, whole=True)
 
-    def pool(self, name: str, *key: str | int) -> Pool:
-        if name not in self.pools:
-            remedy = suggest(name, self.pools, "compartments")
-            raise InputError(f"unknown compartment '{name}'", remedy, self.origin.place(*key))
-        return self.pools[name]
+    def _define_mixing(self, name: str, terms: Mapping[str, Term]) -> None:
+        self.scope.terms[name] = meeting_rate(self.scope, name, self.model.mixing[name], terms)
+        if "function" in terms:
+            self.partners[name] = Partners(*(terms[x] for x in MIXING_EXPRESSIONS[:3]))
+        shares = dict.fromkeys(("like_share", "age_share"), (0.0, 1.0))
+        for key, limits in {"activity": (0.0, 1e300), "age_sd": (1e-300, 1e300), **shares}.items():
+            place = self.origin.place("mixing", name, key)
+            for node in terms[key].cells.values() if key in terms else ():
+                self.bounds.append(Bound(node, *limits, f"`{key}`", place))
 
-    def links(self, index: int, flow: Flow) -> list[Link]:
-        key = ("flows", index)
-        kinds = [kind for kind in ("rate", "births", "inflow") if getattr(flow, kind) is not None]
-        named = [flow.from_] if isinstance(flow.from_, str) else list(flow.from_ or ())
-        if len(kinds) != 1 or bool(named) != (kinds == ["rate"]) or not (named or flow.to):
-            given = ["from"] * bool(named) + ["to"] * bool(flow.to) + kinds
-            raise InputError(
-                f"this flow has {', '.join(given) or 'no keys'}, which is none of the three kinds",
-                "Give from and rate (with to, unless people leave the model), "
-                "or to and births, or to and inflow.",
-                self.origin.place(*key),
-            )
-        kind = kinds[0]
-        sources = [self.pool(name, *key, "from") for name in named]
-        target = None if flow.to is None else self.pool(flow.to, *key, "to")
-        with self.origin.at(*key, kind):
-            term = self.scope.lower(self.syntax(getattr(flow, kind), *key, kind))
-            if "disease_free" in term.uses:
-                raise InputError(
-                    f"the {kind} uses {term.through('disease_free')}", "It belongs in [initial]."
-                )
-            for source in sources:
-                _check_clocks(term, source, "the rate")
-            if target and not sources:
-                _check_entry(kind, term, target)
-        for source in sources:
-            if target and target.aged and not source.aged:
-                raise InputError(
-                    f"{source.name} has no age clock, so its people cannot enter {target.name}, "
-                    "which has one",
-                    f'Add "age" to the clocks of {source.name}, or use births or inflow.',
-                    self.origin.place(*key, "to"),
-                )
-        place = self.origin.place(*key, kind)
-        ends: list[str | None] = [*named] or [None]
-        return [Link(kind, end, flow.to, term.node, flow.name, place) for end in ends]
+    def _starts(self) -> Iterator[tuple[str, Start]]:
+        for name, entries in by_name(self.model.initial).items():
+            with self.origin.at("initial", name):
+                for labels in entries:
+                    self.scope.members(dotted(name, labels))
+                terms = {k: self.lower(text, "initial", name, *k) for k, text in entries.items()}
+                term = self.groups.assembled(name, terms, whole=False)
+                for place in self.groups.places(self.scope.compartments[name]):
+                    pool = self.scope.pool(name, place)
+                    check_clocks(term, pool, "the initial value")
+                    check_axes(term, place, "the initial value", name)
+                    own = next((x for k, x in terms.items() if {*k} <= {*place.values()}), term)
+                    where = self.origin.place("initial", name)
+                    yield pool.name, Start(term.at(place), "tau" in own.uses, where)
 
-    def start(self, name: str, text: Expression) -> Start:
-        pool = self.pool(name, "initial", name)
-        with self.origin.at("initial", name):
-            term = self.scope.lower(self.syntax(text, "initial", name))
-            _check_clocks(term, pool, "the initial value")
-        return Start(term.node, "tau" in term.uses, self.origin.place("initial", name))
+    def _values(self) -> Iterator[tuple[str, Node]]:
+        """The definitions that are plain numbers."""
+        allowed = {"t", "contact"} if self.model.groups or not self.model.age else {"t"}
+        for name in by_name(self.model.definitions):
+            term = self.scope.terms[name]
+            if term.uses.keys() <= allowed and {*term.axes} <= self.model.groups.keys():
+                yield from ((dotted(name, labels), node) for labels, node in term.cells.items())
 
-
-def _check_partner(term: Term, what: str) -> None:
-    if "b" in term.uses:
-        raise InputError(
-            f"{what} uses {term.through('b')} outside contact(...)",
-            "b is the age of the other person in contact(X, kernel); a person's own age is a.",
-        )
-
-
-def _check_clocks(term: Term, pool: Pool, what: str) -> None:
-    _check_partner(term, what)
-    for variable, present in (("a", pool.aged), ("tau", pool.timed)):
-        if variable in term.uses and not present:
-            clock = CLOCK_OF[variable]
-            other = "; or sum over ages with total(...)" if variable == "a" else ""
-            raise InputError(
-                f"{what} uses {term.through(variable)}, but {pool.name} has no {clock} clock",
-                f'Add "{clock}" to the clocks of {pool.name}{other}.',
-            )
-
-
-def _check_entry(kind: str, term: Term, target: Pool) -> None:
-    _check_partner(term, kind)
-    if kind == "inflow" and not target.aged:
-        raise InputError(
-            f"inflow is by age, but {target.name} has no age clock",
-            f'Use births instead, or add "age" to the clocks of {target.name}.',
-        )
-    for variable in ("a", "tau") if kind == "births" else ("tau",):
-        if variable in term.uses:
-            raise InputError(
-                f"{kind} uses {term.through(variable)}, but nobody has that clock before entering",
-                "Sum over the parents, as in total(N, fertility).",
-            )
+    def system(self) -> System:
+        """With each of the user's compartments and groups as one pool."""
+        flows = Flows(self.scope, self.origin, self.lower)
+        for index, flow in enumerate(self.model.flows):
+            flows.add(index, flow)
+        links, initial = flows.links(), dict(self._starts())
+        self.bounds += flows.bounds
+        system = System(self.scope.ages, self.scope.pools, links, dict(self._values()), initial)
+        pools = {n: replace(x, longest=longest_stay(system, n)) for n, x in system.pools.items()}
+        return with_kin(replace(system, pools=pools))

@@ -7,6 +7,10 @@ Besides arithmetic there are five *atoms*, the only nodes that read the populati
     integral(f)          f summed over age
     kernel(core, f)      the integral over b of core(a, b) * f at age b
     at(field, x)         an atom that depends on age, taken at age x
+
+A `pulse` is Dirac's delta in one clock. It samples as 0, unless a solver supplies `OUTLETS`: the
+values at its nodes whose quadrature gives a field just before the pulse. The steady equations
+add the atom `jump`, which lets in again just after the pulse what was so taken out.
 """
 
 import math
@@ -17,10 +21,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from mckendrick.numerics import tails
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.ordering import post_order
 
-ATOMS = frozenset({"state", "moment", "integral", "kernel", "at"})
+ATOMS = frozenset({"state", "moment", "integral", "kernel", "at", "jump"})
 CLOCKS = frozenset({"a", "b", "tau"})
 
 
@@ -74,8 +79,14 @@ def var(name: str) -> Node:
     return make("var", (), name, (name,))
 
 
+def given(name: str) -> Node:
+    """A number that a solver supplies. Like the population, it is not fixed with the grid."""
+    return make("var", (), name, ("state",))
+
+
 ZERO, ONE = const(0), const(1)
 A, B, T, TAU = var("a"), var("b"), var("t"), var("tau")
+OUTLETS = var("outlets")
 
 
 def _undefined(values: Array) -> bool:
@@ -122,6 +133,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "tanh": np.tanh,
     "abs": np.abs,
+    "mod": np.mod,
+    "lgamma": tails.lgamma,
+    "gamma_tail": tails.gamma_tail,
+    "normal_tail": tails.normal_tail,
+    "pulse": np.zeros_like,
 }
 
 
@@ -170,6 +186,18 @@ def truth(node: Node) -> Node:
     return node if is_truth(node) else ONE - apply("eq", node, 0)
 
 
+def factors(root: Node) -> list[Node]:
+    """The parts of a product that stand above any line."""
+    found, stack = [], [root]
+    while stack:
+        node = stack.pop()
+        if node.op in ("mul", "div") and "state" in node.free and len(found) + len(stack) < 100:
+            stack += node.args[: 1 + (node.op == "mul")]
+        else:
+            found.append(node)
+    return found
+
+
 def add_all(terms: Iterable[Node]) -> Node:
     return sum(terms, ZERO)
 
@@ -191,6 +219,20 @@ def integral(field: Node) -> Node:
 def kernel(core: Node, field: Node) -> Node:
     free = (core.free - {"b"}) | field.free | {"a", "state"}
     return ZERO if ZERO in (core, field) else make("kernel", (core, field), None, free)
+
+
+def jump(field: Node, axis: str) -> Node:
+    return ZERO if field is ZERO else make("jump", (field,), axis, field.free)
+
+
+def pulse(switch: Node) -> Node:
+    return apply("pulse", switch)
+
+
+@lru_cache(maxsize=20_000)
+def pulses_in(root: Node) -> tuple[Node, ...]:
+    """Those outside any atom."""
+    return tuple(node for node in walk([root], stop=is_atom) if node.op == "pulse")
 
 
 def is_atom(node: Node) -> bool:
@@ -224,6 +266,8 @@ def evaluate(node: Node, known: dict[Node, Any]) -> Any:
                 known[top] = np.float64(top.value)
             elif top.op == "var" or top.op in ATOMS:
                 raise KeyError(top)
+            elif top.op == "pulse" and OUTLETS in known:
+                known[top] = known[OUTLETS](top)
             elif waiting := [arg for arg in top.args if arg not in known]:
                 stack += waiting
             else:

@@ -14,9 +14,11 @@ from mckendrick.model.graph import (
     A,
     B,
     Node,
+    apply,
     atoms_of,
     const,
     is_atom,
+    pulses_in,
     sample,
     var,
     walk,
@@ -33,8 +35,10 @@ def switches(roots: Iterable[Node]) -> list[Node]:
     for node in walk(roots):
         if node.op in ("lt", "le", "min", "max"):
             found.append(node.args[0] - node.args[1])
-        elif node.op == "abs":
+        elif node.op in ("abs", "pulse"):
             found.append(node.args[0])
+        elif node.op == "mod":
+            found.append(apply("sin", node.args[0] / node.args[1] * np.pi))
         elif node.op in ("table", "call"):
             edges = getattr(node.value, "edges", ())
             found += [arg - edge for arg in node.args for edge in edges]
@@ -50,6 +54,14 @@ def linear_form(node: Node) -> dict[str, float] | None:
         return None
     constant = substitute(node, {var(name): ZERO for name in node.free})
     return {"": constant.value} | {name: s.value for name, s in slopes.items() if s.value}
+
+
+@lru_cache(maxsize=4096)
+def moment_of(pulse: Node) -> tuple[Node, float]:
+    """A pulse's clock, and where on it the pulse is."""
+    form = linear_form(pulse.args[0]) or {}
+    (name,) = pulse.free
+    return var(name), -form[""] / form[name] + 0.0
 
 
 def _along(node: Node, variable: Node, x: Array) -> Array:
@@ -134,7 +146,8 @@ def _slices(roots: Iterable[Node], variable: Node, ranges: Ranges) -> Iterator[N
         if node in seen or not node.args:
             continue
         seen.add(node)
-        if "state" in node.free or any(len(s.free) > 1 for s in switches([node])):
+        hidden = "state" in node.free or pulses_in(node)
+        if hidden or any(len(s.free) > 1 for s in switches([node])):
             stack += node.args
             continue
         if node.op == "add":  # a small narrow term must not hide behind a large one

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mckendrick.data.files import read_text
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.model import FORMAT, KEYS, Model, build, with_settings
+from mckendrick.model.model import FORMAT, KEYS, Model, build
 from mckendrick.model.parts import Key, Origin, check_keys
 
 MAX_BYTES = 5 * 10**6
@@ -107,4 +107,4 @@ def load_with(source: str | os.PathLike[str], settings: Mapping[str, float]) -> 
             origin.place("format"),
         )
     check_keys(document, KEYS, origin)
-    return build(*with_settings(document, origin, settings))
+    return build(document, origin, None, settings)

@@ -1,17 +1,18 @@
 """Syntax trees to expression graphs: the meaning of every name and operator."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 
 from mckendrick.data.tables import Steps, Table
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import graph, sums
-from mckendrick.model.algebra import at_age, summands
+from mckendrick.model.algebra import at_age, substitute, summands
 from mckendrick.model.graph import ONE, A, B, Node, add_all, apply, const
+from mckendrick.model.groups import Groups, Place, Term, axis_words, dotted, of_other, plain
 from mckendrick.model.parser import VARIABLES, Syntax
 from mckendrick.model.system import Pool
 
@@ -22,40 +23,25 @@ _LAWS: dict[str, tuple[str, Callable[..., Node]]] = {
     "michaelis_menten": ("T, beta, kappa", lambda size, beta, k: beta * size / (k * size + 1)),
     "heesterbeek_metz": ("T, theta", lambda size, theta: _paired(size * theta * 2)),
 }
+STARTS = ("disease_free", "stable")  # the functions that only [initial] may use
 FUNCTIONS = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1, "x")),
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "other"), (1, 1, "x")),
     **dict.fromkeys(("min", "max"), (2, math.inf, "x, y")),
+    "mod": (2, 2, "x, period"),
     "where": (3, 3, "condition, x, y"),
     **{name: (usage.count(",") + 1,) * 2 + (usage,) for name, (usage, _) in _LAWS.items()},
-    "total": (1, 2, "compartment, weight"),
+    **dict.fromkeys(("total", "group_total"), (1, 2, "compartment, weight")),
     "contact": (2, 2, "compartment, kernel"),
-    "disease_free": (1, 1, "compartment"),
+    "sum_over": (2, 2, "dimension, x"),
+    **dict.fromkeys(STARTS, (1, 1, "compartment")),
 }
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "pow"}
 CLOCK_OF = {"a": "age", "b": "age", "tau": "duration"}
 
 
-@dataclass(frozen=True)
-class Term:
-    """A graph, and what its text uses: the variables and "disease_free", each with the name
-    through which it came in. Unlike the graph, `uses` does not change with the parameters."""
-
-    node: Node
-    uses: Mapping[str, str] = field(default_factory=dict)
-
-    def through(self, variable: str) -> str:
-        """Words for how a variable is used."""
-        name = self.uses[variable]
-        return f"'{variable}'" if name == variable else f"'{variable}' (through '{name}')"
-
-
-def steady(name: str, aged: bool) -> Node:
-    """The placeholder for disease_free(name), which a solver fills in."""
-    return graph.make("state", (), ("steady", name), ("state", "a") if aged else ("state",))
-
-
-def _merged(node: Node, terms: list[Term]) -> Term:
-    return Term(node, {key: name for term in reversed(terms) for key, name in term.uses.items()})
+def steady(name: str, aged: bool, function: str = "disease_free") -> Node:
+    """The placeholder for disease_free(name) or stable(name), which a solver fills in."""
+    return graph.make("state", (), (function, name), ("state", "a") if aged else ("state",))
 
 
 def _paired(x: Node) -> Node:
@@ -69,7 +55,18 @@ def _compare(operator: str, x: Node, y: Node) -> Node:
     return apply(op, x, y) if "<" in operator else apply(op, y, x)
 
 
-def _chain(operators: tuple[str, ...], nodes: list[Node]) -> Node:
+def gathered(nodes: Iterable[Node]) -> Node:
+    """A sum. One integral of it is cheaper, and lets a solver see that flows within it cancel."""
+    result = add_all(nodes)
+    terms = summands(result) if result.op == "add" else []
+    sums_over_age = [term.args[0] for term in terms if term.op == "integral"]
+    if len(sums_over_age) < 2:
+        return result
+    others = add_all(term for term in terms if term.op != "integral")
+    return graph.integral(add_all(sums_over_age)) + others
+
+
+def _chain(operators: tuple[str, ...], *nodes: Node) -> Node:
     if operators[0] == "and":
         return reduce(Node.__mul__, map(graph.truth, nodes))
     if operators[0] == "or":
@@ -79,29 +76,69 @@ def _chain(operators: tuple[str, ...], nodes: list[Node]) -> Node:
     result = nodes[0]
     for operator, node in zip(operators, nodes[1:], strict=True):
         result = apply(_ARITHMETIC[operator], result, node)
-    terms = summands(result) if result.op == "add" else []
-    sums_over_age = [term.args[0] for term in terms if term.op == "integral"]
-    if len(sums_over_age) < 2:
-        return result
-    # One integral of the sum is cheaper, and lets a solver see that flows within it cancel.
-    others = add_all(term for term in terms if term.op != "integral")
-    return graph.integral(add_all(sums_over_age)) + others
+    return gathered([result])
+
+
+_UNARY: dict[str, Callable[[Node], Node]] = {
+    "+": lambda x: x,
+    "-": lambda x: -x,
+    "not": lambda x: ONE - graph.truth(x),
+}
 
 
 class Scope:
-    """The names of one model."""
+    """The names of one model. `compartments` holds each one's dimensions, and `pools` a pool for
+    each of its groups."""
 
-    def __init__(self, ages: tuple[float, float], pools: Mapping[str, Pool]) -> None:
-        self.ages = ages
-        self.pools = pools
+    def __init__(
+        self,
+        ages: tuple[float, float],
+        groups: Groups,
+        compartments: Mapping[str, tuple[str, ...]],
+        pools: Mapping[str, Pool],
+    ) -> None:
+        self.ages, self.groups, self.compartments, self.pools = ages, groups, compartments, pools
+        self.lifted = groups.lifted
         self.terms: dict[str, Term] = {}
-        for name, pool in pools.items():
-            density = sums.over_durations(pool, ONE)
-            self.terms[name] = Term(density, {"a": name} if pool.aged else {})
+        for name in compartments:
+            self.terms[name] = self._by_pool(name, lambda pool: sums.over_durations(pool, ONE))
+        for dimension, labels in groups.dimensions.items():
+            self.terms[dimension] = Term(
+                {(x,): const(i) for i, x in enumerate(labels, 1)}, axes=(dimension,)
+            )
+            for label in labels:
+                self.terms[label] = Term(
+                    {(x,): const(x == label) for x in labels}, {}, (dimension,)
+                )
+
+    def pool(self, name: str, place: Place) -> Pool:
+        return self.pools[dotted(name, (place[axis] for axis in self.compartments[name]))]
+
+    def some_pool(self, name: str) -> Pool:
+        """One of a compartment's pools, for the clocks that they all have."""
+        return self.pool(name, next(self.groups.places(self.compartments[name])))
+
+    def _by_pool(self, name: str, node: Callable[[Pool], Node]) -> Term:
+        uses = {"a": name} if self.some_pool(name).aged else {}
+        return self.groups.term(self.compartments[name], lambda x: node(self.pool(name, x)), uses)
+
+    def members(self, text: str) -> tuple[str, Place]:
+        """The compartment that a dotted name is, with the groups of it that the name picks."""
+        name, *labels = text.split(".")
+        if name not in self.compartments:
+            remedy = suggest(name, self.compartments, "compartments")
+            raise InputError(f"unknown compartment '{name}'", remedy)
+        return name, self.groups.chosen(name, self.compartments[name], labels)
+
+    def other(self, term: Term) -> Term:
+        """The term as it is for the other person in a contact."""
+        uses = {{"a": "b", "b": "a"}.get(key, key): via for key, via in term.uses.items()}
+        term = self.lifted(lambda node: substitute(node, {A: B, B: A}), self.groups.swapped(term))
+        return replace(term, uses=uses)
 
     def define_table(self, name: str, table: Table, steps: Steps, population: Syntax) -> None:
         if table.kind != "contacts":
-            self.terms[name] = Term(apply("table", A, value=steps), {"a": name})
+            self.terms[name] = plain(apply("table", A, value=steps), {"a": name})
             return
         people = self.lower(population)
         if set(people.uses) - {"t"} != {"a"}:
@@ -110,39 +147,43 @@ class Scope:
                 'Name a population table, or a definition such as N = "S + I + R".',
             )
         same_band = Steps(steps.edges, np.eye(len(steps.values)))
-        in_band = graph.kernel(apply("table", A, B, value=same_band), people.node)
+        in_band = graph.kernel(
+            apply("table", A, B, value=same_band), add_all(people.cells.values())
+        )
         node = apply("table", A, B, value=steps) / at_age(in_band, B)
         if table.reciprocal:
             node = (node + apply("table", B, A, value=steps) / in_band) * 0.5
-        self.terms[name] = Term(node, {**people.uses, "a": name, "b": name})
+        self.terms[name] = plain(node, {**people.uses, "a": name, "b": name})
 
     def lower(self, tree: Syntax) -> Term:
         if tree.kind == "number":
-            return Term(const(tree.value))
+            return plain(const(tree.value))
         if tree.kind == "name":
             return self._name(tree.value)
         if tree.kind == "call":
             return self._call(tree.value, tree.args)
         terms = [self.lower(arg) for arg in tree.args]
-        nodes = [term.node for term in terms]
         if tree.kind == "chain":
-            node = _chain(tree.value, nodes)
-        elif tree.kind == "python":
-            node = apply("call", *nodes, value=tree.value)
-        else:
-            node = {"+": nodes[0], "-": -nodes[0], "not": ONE - graph.truth(nodes[0])}[tree.kind]
-        return _merged(node, terms)
+            return self.lifted(partial(_chain, tree.value), *terms)
+        if tree.kind == "python":
+            return self.lifted(partial(apply, "call", value=tree.value), *terms)
+        return self.lifted(_UNARY[tree.kind], *terms)
 
-    def _name(self, name: str) -> Term:
+    def _name(self, text: str) -> Term:
+        name, *labels = text.split(".")
         if name in VARIABLES:
-            return Term(graph.var(name), {name: name})
-        if name in self.terms:
-            return Term(self.terms[name].node, dict.fromkeys(self.terms[name].uses, name))
-        if name == "pi":
-            return Term(const(math.pi))
-        if name in FUNCTIONS:
+            term = plain(graph.var(name), {name: name})
+        elif name in self.terms:
+            term = replace(self.terms[name], uses=dict.fromkeys(self.terms[name].uses, name))
+        elif name == "pi":
+            term = plain(const(math.pi))
+        else:
             raise InputError(f"'{name}' is a function", f"Write {name}({FUNCTIONS[name][2]}).")
-        raise AssertionError(f"unchecked name {name}")
+        if not labels:
+            return term
+        fixed = self.groups.chosen(name, term.axes, labels)
+        rest = [axis for axis in term.axes if axis not in fixed]
+        return self.groups.term(rest, lambda place: term.at({**place, **fixed}), term.uses)
 
     def _call(self, name: str, args: tuple[Syntax, ...]) -> Term:
         if name in self.terms or name not in FUNCTIONS:
@@ -156,24 +197,41 @@ class Scope:
         if usage.startswith("compartment"):
             return self._over_members(name, args)
         terms = [self.lower(arg) for arg in args]
-        nodes = [term.node for term in terms]
+        if name == "other":
+            return self.other(terms[0])
+        if name == "sum_over":
+            if args[0].kind != "name" or args[0].value not in self.groups.dimensions:
+                remedy = suggest(str(args[0].value), self.groups.dimensions, "dimensions")
+                raise InputError("sum_over must first name a dimension of [groups]", remedy)
+            return self.groups.summed(terms[1], [args[0].value], gathered)
+        if name == "mod" and any("state" in x.free for t in terms for x in t.cells.values()):
+            raise InputError(
+                "mod cannot depend on the population", "Use it for t, as in mod(t, 7)."
+            )
         if name in _LAWS:
-            return _merged(_LAWS[name][1](*nodes), terms)
+            return self.lifted(_LAWS[name][1], *terms)
         if name in ("min", "max"):
-            return _merged(reduce(lambda x, y: apply(name, x, y), nodes), terms)
-        return _merged(apply(name, *nodes), terms)
+            return self.lifted(lambda *nodes: reduce(partial(apply, name), nodes), *terms)
+        return self.lifted(partial(apply, name), *terms)
 
     def _at_age(self, name: str, args: tuple[Syntax, ...]) -> Term:
         term = self._name(name)
-        if "a" not in term.uses or name in VARIABLES or len(args) != 1:
+        if not {"a", "contact"} & term.uses.keys() or name in VARIABLES or len(args) != 1:
             hidden = f" Your '{name}' hides the function of that name." * (name in FUNCTIONS)
             raise InputError(
                 f"'{name}' is not a function of one age, so {name}(...) has no meaning",
                 f"To multiply, write {name} * (...).{hidden}",
             )
         age = self.lower(args[0])
-        node = at_age(term.node, age.node)
-        for atom in graph.atoms_of(node):
+        if term.axes and "b" in age.uses and "a" not in age.uses:
+            raise InputError(
+                f"'{name}' differs by {axis_words(term.axes[0])}, and at the age b it is not clear "
+                "whose group is meant",
+                f"Write other({name}) for the other person's age and group.",
+            )
+        rest = {key: via for key, via in term.uses.items() if key not in ("a", "contact")}
+        found = self.lifted(lambda x, node: at_age(node, x), age, replace(term, uses=rest))
+        for atom in (atom for node in found.cells.values() for atom in graph.atoms_of(node)):
             if atom.op == "at" and (
                 atom.args[1].free & {"tau", "state"} or atom.args[1].free >= {"a", "b"}
             ):
@@ -181,37 +239,76 @@ class Scope:
                     f"'{name}' depends on the population, so it cannot be taken at this age",
                     "Take it at a fixed age, or at an age that depends on a alone or b alone.",
                 )
-        rest = Term(node, {key: via for key, via in term.uses.items() if key != "a"})
-        return _merged(node, [age, rest])
+        return found
 
-    def _over_members(self, name: str, args: tuple[Syntax, ...]) -> Term:
-        if args[0].kind != "name" or args[0].value not in self.pools:
-            hint = (
-                suggest(args[0].value, self.pools, "compartments") if args[0].kind == "name" else ""
-            )
-            raise InputError(
-                f"the first argument of {name} must be one compartment",
-                f"For several, write {name}(X, ...) + {name}(Y, ...). {hint}".strip(),
-            )
-        pool = self.pools[args[0].value]
-        if name == "disease_free":
-            uses = {name: name, **self.terms[pool.name].uses}
-            return Term(steady(pool.name, pool.aged), uses)
-        weight = self.lower(args[1]) if len(args) > 1 else Term(ONE)
-        age = "a" if name == "total" else "b"
-        for variable, present in ((age, pool.aged), ("tau", pool.timed)):
+    def _check_weight(self, function: str, name: str, weight: Term) -> None:
+        pool, among_others = self.some_pool(name), function == "contact"
+        for variable, present in (("b" if among_others else "a", pool.aged), ("tau", pool.timed)):
             if variable in weight.uses and not present:
                 raise InputError(
-                    f"{name}({pool.name}, ...) uses {weight.through(variable)}, "
-                    f"but {pool.name} has no {CLOCK_OF[variable]} clock",
-                    f'Add "{CLOCK_OF[variable]}" to the clocks of {pool.name}, or drop the term.',
+                    f"{function}({name}, ...) uses {weight.through(variable)}, "
+                    f"but {name} has no {CLOCK_OF[variable]} clock",
+                    f'Add "{CLOCK_OF[variable]}" to the clocks of {name}, or drop the term.',
                 )
-        if name == "total" and "b" in weight.uses:
+        if not among_others and "b" in weight.uses:
             raise InputError(
-                f"total({pool.name}, ...) uses {weight.through('b')}",
-                "In total the member's age is a; b belongs inside contact.",
+                f"{function}({name}, ...) uses {weight.through('b')}",
+                f"In {function} the member's age is a; b belongs inside contact.",
             )
-        uses = {key: via for key, via in weight.uses.items() if key not in graph.CLOCKS}
-        if name == "total":
-            return Term(sums.total(pool, weight.node), uses)
-        return Term(sums.contact(pool, weight.node, self.ages), {**uses, "a": "contact"})
+        own = self.compartments[name]
+        allowed = {
+            "total": own,
+            "group_total": tuple(self.groups.dimensions),
+            "contact": (*self.groups.dimensions, *map(of_other, own)),
+        }[function]
+        for axis in (axis for axis in weight.axes if axis not in allowed):
+            raise InputError(
+                f"{function}({name}, ...) differs by {axis_words(axis)}, which has no meaning there",
+                f'Add "{axis.rstrip(chr(39))}" to the groups of {name}, or pick one group; '
+                "other(...) belongs inside contact.",
+            )
+
+    def _over_members(self, function: str, args: tuple[Syntax, ...]) -> Term:
+        text = args[0].value if args[0].kind == "name" else ""
+        if text.partition(".")[0] not in self.compartments:
+            hint = suggest(text, self.compartments, "compartments") if text else ""
+            raise InputError(
+                f"the first argument of {function} must be one compartment",
+                f"For several, write {function}(X, ...) + {function}(Y, ...). {hint}".strip(),
+            )
+        name, fixed = self.members(text)
+        own = self.compartments[name]
+        free = [axis for axis in own if axis not in fixed]
+        if function in STARTS:
+
+            def mark(place: Place) -> Node:
+                pool = self.pool(name, {**place, **fixed})
+                return steady(pool.name, pool.aged, function)
+
+            return self.groups.term(free, mark, {function: function, **self.terms[name].uses})
+        weight = self.lower(args[1]) if len(args) > 1 else plain(ONE)
+        self._check_weight(function, name, weight)
+        uses = {k: via for k, via in weight.uses.items() if k not in (*graph.CLOCKS, "contact")}
+        if function != "contact":
+
+            def within(place: Place) -> Node:
+                return sums.total(
+                    self.pool(name, {**place, **fixed}), weight.at({**place, **fixed})
+                )
+
+            axes = [axis for axis in (*free, *weight.axes) if axis not in fixed]
+            term = self.groups.term(axes, within, uses)
+            return self.groups.summed(term, free, gathered) if function == "total" else term
+
+        def met(place: Place) -> Node:
+            return add_all(
+                sums.contact(
+                    self.pool(name, member),
+                    weight.at({**place, **{of_other(x): label for x, label in member.items()}}),
+                    self.ages,
+                )
+                for member in self.groups.places(own, fixed)
+            )
+
+        uses |= {"a" if "a" in weight.uses else "contact": "contact"}
+        return self.groups.term(self.groups.dimensions.keys() & {*weight.axes}, met, uses)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -11,13 +12,17 @@ from mckendrick.data.files import replacing
 from mckendrick.data.tables import Steps, Table, read_table
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import parts
-from mckendrick.model.compiler import compile_model
-from mckendrick.model.parts import Compartment, Expression, Flow, Origin
+from mckendrick.model.compiler import Compiler, compile_model
+from mckendrick.model.graph import Node
+from mckendrick.model.groups import Groups, nested
+from mckendrick.model.parts import Change, Compartment, Expression, Flow, Mixing, Origin
 from mckendrick.model.system import System
 
 FORMAT = 1
-SECTIONS = ("age", "parameters", "tables", "compartments", "definitions", "flows", "initial")
-KEYS = ("name", "time_unit", *SECTIONS)
+KEYS = (
+    *("name", "time_unit", "start_date", "age", "groups", "parameters", "tables", "compartments"),
+    *("definitions", "mixing", "initial", "scenarios", "flows", "changes"),
+)
 
 
 class Model:
@@ -26,17 +31,23 @@ class Model:
     The arguments are the keys of the model file. `age` is `(min, max)` or a mapping with those
     keys. Compartments, flows and tables may be instances or mappings with the file's keys. Where
     the file takes an expression, a vectorised Python function will do too; its arguments are
-    named after what it needs, as in `lambda a, beta: ...`.
+    named after what it needs, as in `lambda a, beta: ...`. What differs by group is held under
+    dotted names, such as `contacts.high`.
     """
 
     name: str
     time_unit: str
+    start_date: date | None
     age: tuple[float, float] | None
+    groups: Mapping[str, tuple[str, ...]]
     parameters: Mapping[str, float]
     tables: Mapping[str, Table]
     compartments: Mapping[str, Compartment]
     definitions: Mapping[str, Expression]
+    mixing: Mapping[str, Mixing]
     flows: tuple[Flow, ...]
+    changes: tuple[Change, ...]
+    scenarios: Mapping[str, Mapping[str, float]]
     initial: Mapping[str, Expression]
     _origin: Origin
     _steps: Mapping[str, Steps]
@@ -50,23 +61,18 @@ class Model:
         name: str = "",
         time_unit: str = "",
         age: tuple[float, float] | Mapping[str, float] | None = None,
-        parameters: Mapping[str, float] | None = None,
-        definitions: Mapping[str, Expression] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, Any] | None = None,
         tables: Mapping[str, Table | Mapping[str, Any]] | None = None,
-        initial: Mapping[str, Expression] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        groups: Mapping[str, Sequence[str] | int] | None = None,
+        mixing: Mapping[str, Mixing | Mapping[str, Any]] | None = None,
+        changes: Sequence[Change | Mapping[str, Any]] = (),
+        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+        start_date: date | None = None,
     ) -> None:
-        given = (
-            name,
-            time_unit,
-            age,
-            parameters,
-            tables,
-            compartments,
-            definitions,
-            flows,
-            initial,
-        )
-        vars(self).update(vars(build(dict(zip(KEYS, given, strict=True)), Origin("", Path.cwd()))))
+        given = locals()
+        vars(self).update(vars(build({key: given[key] for key in KEYS}, Origin("", Path.cwd()))))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A model cannot be changed; with_parameters makes a new one.")
@@ -81,10 +87,10 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {', '.join(self.compartments)}; {len(self.flows)} flows>"
 
-    def with_parameters(self, /, **values: float) -> "Model":
-        """The same model with other values for some of its parameters."""
-        keys = {key: getattr(self, key) for key in KEYS}
-        return build(*with_settings(keys, self._origin, values), self._steps)
+    def with_parameters(self, /, **values: Any) -> "Model":
+        """The same model with other values for some of its parameters. For one that differs by
+        group, give a dictionary: `contacts={"high": 5}`."""
+        return build({key: getattr(self, key) for key in KEYS}, self._origin, self._steps, values)
 
     def to_toml(self, path: str | os.PathLike[str] | None = None) -> str:
         """The text of the model's file. Given a `path`, it is also written there, whole or not
@@ -96,32 +102,47 @@ class Model:
             "format": FORMAT,
             "name": self.name,
             "time_unit": self.time_unit,
+            "start_date": self.start_date,
         }
         if self.age:
             document["age"] = {"min": self.age[0], "max": self.age[1]}
-        document["parameters"] = dict(self.parameters)
+        document["groups"] = dict(self.groups)
+        document["parameters"] = nested(self.parameters)
         document["tables"] = {name: parts.as_keys(table) for name, table in self.tables.items()}
         for table in document["tables"].values():
             if "file" in table and folder != self._origin.folder:
                 file = (self._origin.folder / table["file"]).resolve()
                 table["file"] = Path(os.path.relpath(file, folder.resolve())).as_posix()
         document["compartments"] = {n: parts.as_keys(part) for n, part in self.compartments.items()}
-        document["definitions"] = dict(self.definitions)
-        document["initial"] = dict(self.initial)
-        flows = [parts.as_keys(flow) for flow in self.flows]
-        if any(
-            callable(v) for part in (self.definitions, self.initial, *flows) for v in part.values()
-        ):
+        document["definitions"] = nested(self.definitions)
+        document["mixing"] = {name: parts.as_keys(part) for name, part in self.mixing.items()}
+        document["initial"] = nested(self.initial)
+        document["scenarios"] = {name: nested(values) for name, values in self.scenarios.items()}
+        try:
+            blocks = [tomli_w.dumps({key: value for key, value in document.items() if value})]
+            for key in ("flows", "changes"):
+                for part in getattr(self, key):
+                    lines = (_line(name, value) for name, value in parts.as_keys(part).items())
+                    blocks.append(f"[[{key}]]\n{''.join(lines)}")
+        except TypeError:
             raise InputError(
                 "a model with Python functions cannot be written as TOML",
                 "Give those rates as expressions in quotes.",
-            )
-        blocks = [tomli_w.dumps({key: value for key, value in document.items() if value})]
-        text = "\n".join(blocks + [f"[[flows]]\n{tomli_w.dumps(flow)}" for flow in flows])
+            ) from None
+        text = "\n".join(blocks)
         if path is not None:
             with replacing(Path(path)) as scratch:
                 scratch.write_text(text, encoding="utf-8")
         return text
+
+
+def _line(name: str, value: Any) -> str:
+    """A key of a flow or a change, where a table must stand inline."""
+    import tomli_w
+
+    if not isinstance(value, Mapping):
+        return tomli_w.dumps({name: value})
+    return f"{name} = {{ {', '.join(_line(*item).strip() for item in value.items())} }}\n"
 
 
 def system_of(model: Model) -> System:
@@ -139,27 +160,32 @@ def with_definition(model: Model, name: str, text: Expression) -> Model:
     return build(keys, model._origin, model._steps)
 
 
+def compiler_of(model: Model, trial: Mapping[str, Node] = {}) -> Compiler:
+    """The meaning of the model's names, for what needs more than the compiled form."""
+    return Compiler(model, model._origin, model._steps, trial)
+
+
 def trial_system(model: Model, values: Mapping[str, float]) -> System:
     """The compiled form at other values of some parameters, for a solver that checks signs."""
     return compile_model(model, model._origin, model._steps, values)
 
 
-def with_settings(
-    keys: Mapping[str, Any], origin: Origin, values: Mapping[str, float]
-) -> tuple[Mapping[str, Any], Origin]:
-    """A model's keys with other parameter values, which no longer stand on a line of its file."""
-    parameters, definitions = keys.get("parameters", {}), keys.get("definitions", {})
-    if not values or not isinstance(parameters, Mapping):
-        return keys, origin
-    for name in values:
-        if name not in parameters:
-            remedy = suggest(name, parameters, "parameters")
-            if isinstance(definitions, Mapping) and name in definitions:
+def _settings(model: Model, groups: Groups, given: Mapping[str, Any]) -> dict[str, float]:
+    """New values of parameters, under their dotted names."""
+    found = {}
+    for name, value in (pair for item in given.items() for pair in groups.entries(*item)):
+        base, place = groups.parted(name)
+        if name not in model.parameters:  # its labels may stand in another order
+            name = next((x for x in model.parameters if groups.parted(x) == (base, place)), name)
+        if name not in model.parameters:
+            remedy = suggest(name, model.parameters, "parameters")
+            if own := [x for x in model.parameters if x.startswith(f"{name}.")]:
+                remedy = f"It differs by group: name one, such as {own[0]}."
+            if any(x.partition(".")[0] == base for x in model.definitions):
                 remedy = f"'{name}' is a definition; move it to [parameters] to set it."
-            raise InputError(f"unknown parameter '{name}'", remedy, origin.label)
-    moved = {("parameters",), *(("parameters", name) for name in values)}
-    lines = {key: line for key, line in origin.lines.items() if key not in moved}
-    return {**keys, "parameters": {**parameters, **values}}, replace(origin, lines=lines)
+            raise InputError(f"unknown parameter '{name}'", remedy)
+        found[name] = parts.number(value)
+    return found
 
 
 def _age_range(given: Any, origin: Origin) -> tuple[float, float] | None:
@@ -182,38 +208,79 @@ def _age_range(given: Any, origin: Origin) -> tuple[float, float] | None:
 
 
 def build(
-    keys: Mapping[str, Any], origin: Origin, steps: Mapping[str, Steps] | None = None
+    keys: Mapping[str, Any],
+    origin: Origin,
+    steps: Mapping[str, Steps] | None = None,
+    settings: Mapping[str, Any] = {},
 ) -> Model:
-    """A model from the keys of its file. `steps` holds its tables if they are already read."""
+    """A model from the keys of its file. `steps` holds its tables if they are already read, and
+    `settings` other values of parameters, which are in place before any check of the rates."""
+
+    def table(name: str) -> Mapping[str, Any]:
+        with origin.at(name):
+            given = {} if keys.get(name) is None else keys[name]
+            return parts.expect(given, Mapping, f"a [{name}] table")
 
     def section(name: str, read: Callable[[Any, str], Any]) -> Mapping[str, Any]:
         found = {}
-        with origin.at(name):
-            given = {} if keys.get(name) is None else keys[name]
-            for key, value in parts.expect(given, Mapping, f"a [{name}] table").items():
-                with origin.at(name, key):
-                    parts.check_name(key)
-                    found[key] = read(value, key)
+        for key, value in table(name).items():
+            with origin.at(name, key):
+                parts.check_name(key)
+                found[key] = read(value, key)
         return MappingProxyType(found)
+
+    def by_group(name: str, read: Callable[[Any], Any]) -> Mapping[str, Any]:
+        found = {}
+        for key, value in table(name).items():
+            with origin.at(name, key):
+                parts.check_name(groups.parted(key)[0] if isinstance(key, str) else key)
+                found |= {entry: read(x) for entry, x in groups.entries(key, value)}
+        return MappingProxyType(found)
+
+    def of_parts(name: str, kind: type[Any]) -> Mapping[str, Any]:
+        return section(name, lambda value, key: parts.read_part(kind, value, origin, name, key))
+
+    def listed(name: str, kind: type[Any]) -> tuple[Any, ...]:
+        with origin.at(name):
+            given = parts.expect(keys.get(name, ()), (list, tuple), f"a list of [[{name}]]")
+        return tuple(parts.read_part(kind, x, origin, name, i) for i, x in enumerate(given))
 
     model = Model.__new__(Model)
     state = vars(model)
     for key in ("name", "time_unit"):
         with origin.at(key):
             state[key] = parts.expect(keys.get(key, ""), str, "text in quotes")
-    with origin.at("flows"):
-        flows = parts.expect(keys.get("flows", ()), (list, tuple), "a list of [[flows]]")
+    with origin.at("start_date"):
+        state["start_date"] = None if (day := keys.get("start_date")) is None else parts.day(day)
+    groups = Groups(section("groups", lambda value, name: parts.labels(name, value)))
     state.update(
         age=_age_range(keys.get("age"), origin),
-        parameters=section("parameters", lambda value, _: parts.number(value)),
-        tables=section("tables", lambda x, n: parts.read_part(Table, x, origin, "tables", n)),
-        compartments=section(
-            "compartments", lambda x, n: parts.read_part(Compartment, x, origin, "compartments", n)
-        ),
-        definitions=section("definitions", lambda value, _: parts.expression(value)),
-        flows=tuple(parts.read_part(Flow, x, origin, "flows", i) for i, x in enumerate(flows)),
-        initial=section("initial", lambda value, _: parts.expression(value)),
+        groups=groups.dimensions,
+        parameters=by_group("parameters", parts.number),
+        tables=of_parts("tables", Table),
+        compartments=of_parts("compartments", Compartment),
+        definitions=by_group("definitions", parts.expression),
+        mixing=of_parts("mixing", Mixing),
+        flows=listed("flows", Flow),
+        initial=by_group("initial", parts.expression),
     )
+    changes, scenarios = [], {}
+    for index, change in enumerate(listed("changes", Change)):
+        with origin.at("changes", index):
+            parts.expect(change.at_time, (str, float, date), "one time")
+            entries = (pair for item in change.set.items() for pair in groups.entries(*item))
+            changes.append(replace(change, set={k: parts.expression(x) for k, x in entries}))
+    for name, values in table("scenarios").items():
+        with origin.at("scenarios", name):
+            parts.expect(values, Mapping, "a table such as { coverage = 0.8 }")
+            scenarios[parts.expect(name, str, "a name")] = _settings(model, groups, values)
+    state.update(changes=tuple(changes), scenarios=MappingProxyType(scenarios))
+    if settings:
+        with origin.at():
+            values = _settings(model, groups, settings)
+        state["parameters"] = MappingProxyType({**model.parameters, **values})
+        moved = {("parameters",), *(("parameters", name) for name in values)}
+        origin = replace(origin, lines={k: x for k, x in origin.lines.items() if k not in moved})
     if not model.compartments:
         raise InputError(
             "the model has no compartments",
@@ -222,9 +289,9 @@ def build(
         )
     if steps is None:
         steps = {}
-        for name, table in model.tables.items():
+        for name, part in model.tables.items():
             with origin.at("tables", name):
                 ages = model.age or (float("inf"), float("inf"))
-                steps[name] = read_table(table, origin.folder, model.time_unit, ages)
+                steps[name] = read_table(part, origin.folder, model.time_unit, ages)
     state.update(_origin=origin, _steps=steps, _system=compile_model(model, origin, steps))
     return model

@@ -14,17 +14,19 @@ VARIABLES = ("t", "a", "b", "tau")
 RESERVED = (*VARIABLES, "and", "or", "not")
 NAME = re.compile(r"[^\W\d]\w*")
 
+_DOTTED = re.compile(rf"{NAME.pattern}(?:\.{NAME.pattern})*")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _TOKEN = re.compile(
-    rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|[<>=!]=|\S"
+    rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+    rf"|{_DOTTED.pattern}|\*\*|[<>=!]=|\S"
 )
 _HINTS = {
     "=": "Write == to compare.",
     "&": "Write `and`.",
     "|": "Write `or`.",
     "!": "Write `not`, or != to compare.",
-    "[": "Use round brackets.",
-    "%": "There is no remainder; for a yearly pattern use sin(2 * pi * t).",
+    "[": "Use round brackets; one group of S is S.high.",
+    "%": "Write mod(x, period) for the remainder.",
     ".": "Write functions plainly, as exp(x).",
     "if": "Write where(condition, x, y).",
     "\u2212": "That is a typographic minus; write -.",
@@ -48,7 +50,7 @@ class Syntax:
 
     def names(self) -> Iterator[str]:
         if self.kind in ("name", "call"):
-            yield self.value
+            yield self.value.partition(".")[0]
         for arg in self.args:
             yield from arg.names()
 
@@ -130,7 +132,7 @@ class _Parser:
             inner = self.nested(self.either)
             self.close()
             return inner
-        if not NAME.fullmatch(self.token) or self.token in ("and", "or", "not"):
+        if not _DOTTED.fullmatch(self.token) or self.token in ("and", "or", "not"):
             self.fail("A number, a name or a bracket belongs here.")
         name = self.take()
         if self.token != "(":

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import MISSING, dataclass, field, fields
+from datetime import date, datetime
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -11,26 +12,45 @@ from typing import Any, TypeAlias, TypeVar
 from mckendrick.data.tables import Table
 from mckendrick.errors import InputError, suggest
 from mckendrick.model.parser import NAME, RESERVED
+from mckendrick.model.stays import check_form
 
 Expression: TypeAlias = str | float | Callable[..., Any]
 Key: TypeAlias = tuple[str | int, ...]
-Part = TypeVar("Part", "Compartment", "Flow", Table)
+Part = TypeVar("Part", "Compartment", "Flow", "Mixing", "Change", Table)
+MIXING_EXPRESSIONS = (
+    *("population", "activity", "function"),
+    *("like_share", "age_share", "age_sd", "age_gap"),
+)
+# Results have dimensions of these names already.
+_TAKEN = (
+    "age",
+    "duration",
+    "compartment",
+    "value",
+    "flow",
+    "scenario",
+    "totals",
+    "values",
+    "flows",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Compartment:
-    """A group of people. `clocks` may hold "age", "duration", both or neither."""
+    """People in one state. `clocks` may hold "age", "duration", both or neither, and `groups`
+    the dimensions by which they are told apart."""
 
     clocks: Sequence[str] = ()
     infected: bool = False
+    groups: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Flow:
     """A movement of people; the keys of `[[flows]]`, with `from_` for `from`.
 
-    Give `from_` and `rate` (and `to`, unless people leave the model), or `to` and `births`, or
-    `to` and `inflow`.
+    Give `to` and `births`, or `to` and `inflow`. Or give `from_` (and `to`, unless people leave
+    the model) with a `rate`, a `stay`, a `capacity`, or a `share` and its moment.
     """
 
     name: str | None = None
@@ -39,6 +59,37 @@ class Flow:
     rate: Expression | None = None
     births: Expression | None = None
     inflow: Expression | None = None
+    stay: Expression | Mapping[str, Expression] | None = None
+    share: Expression | None = None
+    at_age: Expression | Sequence[Expression] | None = None
+    at_duration: Expression | Sequence[Expression] | None = None
+    at_time: Expression | date | Sequence[Expression | date] | None = None
+    capacity: Expression | None = None
+    eligible: Expression | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixing:
+    """The keys of `[mixing.NAME]`."""
+
+    population: Expression
+    activity: Expression
+    function: Expression | None = None
+    between: str | None = None
+    marriage: str | None = None
+    like_with_like: str | None = None
+    like_share: Expression | None = None
+    age_share: Expression | None = None
+    age_sd: Expression | None = None
+    age_gap: Expression | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """The keys of `[[changes]]`."""
+
+    at_time: Expression | date
+    set: Mapping[str, Expression]
 
 
 @dataclass(frozen=True)
@@ -50,8 +101,8 @@ class Origin:
     lines: Mapping[Key, int] = field(default_factory=dict)
 
     def place(self, *key: str | int) -> str:
-        if key[:1] == ("flows",) and len(key) > 1:
-            words = ", ".join([f"flow {int(key[1]) + 1}", *map(str, key[2:])])
+        if key[:1] in (("flows",), ("changes",)) and len(key) > 1:
+            words = ", ".join([f"{str(key[0])[:-1]} {int(key[1]) + 1}", *map(str, key[2:])])
         else:
             words = ".".join(map(str, key))
         known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
@@ -143,6 +194,43 @@ def _clocks(value: Any) -> tuple[str, ...]:
     return _names(value)
 
 
+def labels(name: str, value: Any) -> tuple[str, ...]:
+    """The groups of a dimension: a list of names, or how many to number."""
+    if name in _TAKEN:
+        raise InputError(f"a dimension cannot be called '{name}'", f"Call it {name}_group, say.")
+    if isinstance(value, int) and not isinstance(value, bool) and 0 < value <= 5000:
+        return tuple(f"{name}{k}" for k in range(1, value + 1))
+    if isinstance(value, str) or not isinstance(value, Sequence) or not value:
+        raise InputError(
+            f"expected a list of groups, but found {value!r:.60}",
+            'Write a list such as ["low", "high"], or how many there are, up to 5000.',
+        )
+    for label in _names(value):
+        check_name(label)
+    return _names(value)
+
+
+def day(value: Any) -> date:
+    if isinstance(value, datetime) or not isinstance(value, date):
+        raise InputError(
+            f"expected a date, but found {value!r:.60}", "Write it as 2020-03-23, with no quotes."
+        )
+    return value
+
+
+def _moments(value: Any) -> Any:
+    if isinstance(value := _frozen(value), tuple) and value:
+        return tuple(day(x) if isinstance(x, date) else expression(x) for x in value)
+    return day(value) if isinstance(value, date) else expression(value)
+
+
+def _stay(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return expression(value)
+    check_form(value)
+    return {key: expression(x) for key, x in value.items()}
+
+
 def _frozen(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -157,7 +245,12 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "column": lambda value: str(expect(value, (str, int), "a column's title in quotes")),
     "select": lambda value: dict(expect(value, Mapping, 'a table such as { name = "Kenya" }')),
     **dict.fromkeys(("values", "ages"), _frozen),
-    **dict.fromkeys(("rate", "births", "inflow"), expression),
+    "groups": _names,
+    "stay": _stay,
+    "set": lambda value: dict(expect(value, Mapping, "a table such as { beta = 0.1 }")),
+    **dict.fromkeys(("at_age", "at_duration", "at_time"), _moments),
+    **dict.fromkeys(("rate", "births", "inflow", "share", "capacity", "eligible"), expression),
+    **dict.fromkeys(MIXING_EXPRESSIONS, expression),
     **dict.fromkeys(("infected", "reciprocal"), lambda value: expect(value, bool, "true or false")),
 }
 

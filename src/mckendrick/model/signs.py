@@ -1,11 +1,13 @@
 """Rates and initial values that are negative or undefined, found before any solver runs."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model.graph import ATOMS, TAU, A, B, Node, T, evaluate, walk
+from mckendrick.model.graph import ATOMS, TAU, A, B, Node, T, evaluate, sample, walk
 from mckendrick.model.landmarks import breakpoints
 from mckendrick.model.system import Pool, System
 from mckendrick.numerics.arrays import Array
@@ -13,6 +15,17 @@ from mckendrick.numerics.arrays import Array
 # On an endless clock only this much is sampled; the solvers check the rest as far as people get.
 _ENDLESS_SPAN = 50.0
 _DENSITIES = (1e-12, 1e-4, 1.0, 1e4, 1e12)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Limits on an expression."""
+
+    node: Node
+    low: float
+    high: float
+    what: str
+    place: str
 
 
 def bad_value(what: str, value: float, where: dict[str, float], place: str) -> InputError:
@@ -82,11 +95,38 @@ def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: 
         raise bad_value(what, values.flat[first], where, place)
 
 
+def check_bounds(system: System, bounds: Iterable[Bound]) -> None:
+    bounds = list(bounds)
+    for link in (link for link in system.links if link.source and link.pulse):
+        assert link.source
+        assert link.pulse
+        what = f"the sum of the shares that leave {link.source} at once"
+        share = system.pulses(link.source)[link.pulse]
+        bounds.append(Bound(share, 0, 1, what, link.place))
+    for bound in (bound for bound in bounds if "state" not in bound.node.free):
+        node, (low, high) = bound.node, system.ages
+        clocks = {A: _points(node, A, low, high, 100)[:, None, None]}
+        clocks[TAU] = _points(node, TAU, 0.0, np.inf, 10)[:, None]
+        times = breakpoints([node], T, 0.0, 1e4)[:100]
+        clocks[T] = np.append(times[:-1], (times[1:] + times[:-1]) / 2)[: len(times) * 2 - 3]
+        values = sample(node, clocks)
+        wrong = ~((values >= bound.low * (1 - 1e-9)) & (values <= bound.high * (1 + 1e-9)))
+        if wrong.any():
+            wanted = f"from {bound.low:g} to {bound.high:g}"
+            if bound.low == bound.high:
+                wanted = f"{bound.low:g}"
+            elif bound.high > 1e100:
+                wanted = "above 0" if bound.low else "0 or more"
+            raise InputError(
+                f"{bound.what} is {values[wrong][0]:.6g}", f"It must be {wanted}.", bound.place
+            )
+
+
 def check_signs(system: System) -> None:
     seen = set()
     for link in system.links:
         pool = system.pools[link.source or link.target or ""]
-        if (link.rate, pool.aged) not in seen:
+        if (link.rate, pool.aged) not in seen and link.kind != "dilution":
             seen.add((link.rate, pool.aged))
             _check(link.rate, pool, system.ages, link.label, link.place)
     for name, start in system.initial.items():

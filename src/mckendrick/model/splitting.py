@@ -1,18 +1,42 @@
 """Parts of a compartment that are better kept as pools of their own.
 
-People whose duration is known from another clock (born into the compartment, or in it since
-t = 0) are a point mass in duration. As a pool without that clock they are followed exactly.
+People whose duration is known from another clock (they entered at one age, or at one time) are a
+point mass in duration. As a pool without that clock they are followed exactly.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
+from mckendrick.errors import InputError
 from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import TAU, A, Node, add_all
+from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, add_all, apply, const
+from mckendrick.model.landmarks import moment_of
 from mckendrick.model.sums import over_durations
-from mckendrick.model.system import Pool, System
+from mckendrick.model.system import Link, Pool, System
 
 Part = tuple[Pool, Callable[[Node], Node]]
+MAX_COHORTS = 300
+
+
+def with_kin(system: System) -> System:
+    """Mark the pools between which people move with their durations."""
+    kin = {name: frozenset([name]) for name in system.pools}
+    for link in system.links:
+        if link.kind == "move" and link.source and link.target:
+            joined = kin[link.source] | kin[link.target]
+            kin |= dict.fromkeys(joined, joined)
+    pools = dict(system.pools)
+    for name in (name for name in pools if len(kin[name]) > 1):
+        longest = max(system.pools[other].longest for other in kin[name])
+        if longest != pools[name].longest:
+            raise InputError(
+                f"people move between groups of {name.partition('.')[0]} with their durations, "
+                "but the longest stay differs by group",
+                "Give these groups the same longest stay.",
+            )
+        pools[name] = replace(pools[name], kin=min(kin[name]))
+    return replace(system, pools=pools)
 
 
 def split(system: System, name: str, parts: Sequence[Part]) -> System:
@@ -40,25 +64,92 @@ def split(system: System, name: str, parts: Sequence[Part]) -> System:
     return replace(system, pools=pools, links=tuple(links))
 
 
-def with_point_mass(system: System, name: str, part: str, duration: Node) -> System:
-    """Add an empty pool `part` for the members of `name` whose duration is `duration`."""
-    pool = system.pools[name]
-    fixed = replace(pool, name=part, timed=False)
-    return split(
-        system, name, [(pool, lambda node: node), (fixed, lambda n: substitute(n, {TAU: duration}))]
+def _since(duration: Node, begun: Node, node: Node) -> Node:
+    return begun * substitute(node, {TAU: duration}) if "tau" in node.free else node
+
+
+def with_point_mass(system: System, name: str, suffix: str, clock: Node, start: float) -> System:
+    """Add an empty pool `name + suffix` for the members who entered when a clock was at `start`."""
+    if name + suffix in system.pools:
+        return system
+    first = system.ages[0] if clock is A else 0.0
+    read = partial(_since, clock - start, apply("le", start, clock) if start > first else ONE)
+    kin = system.kin(name)
+    for pool in kin:
+        part = replace(pool, name=pool.name + suffix, timed=False, kin="", since=(clock, start))
+        system = split(system, pool.name, [(pool, lambda node: node), (part, read)])
+    parts = [pool.name + suffix for pool in kin]
+    links = (
+        replace(x, kind="rate", target=f"{x.target}{suffix}")
+        if x.kind == "move" and x.source in parts
+        else x
+        for x in system.links
     )
+    return replace(system, links=tuple(links))
 
 
-def separate_newborns(system: System) -> System:
-    """Send births into a compartment with both clocks to a pool in which duration is age."""
+def separate_arrivals(system: System, clock: Node, end: float) -> System:
+    """Send those who enter a timed pool in a pulse, at one age or time, to a pool of their own."""
+    suffixes: dict[tuple[float, str], str] = {}
+    while True:
+        for index, link in enumerate(system.links):  # noqa: B007
+            target = system.pools.get(link.target or "")
+            if link.pulse and target and target.timed and (target.aged or clock is not A):
+                own, at = moment_of(link.pulse)
+                if own is clock:
+                    break
+        else:
+            return system
+        assert target
+        if at >= end:
+            link = replace(link, rate=ZERO)
+            system = replace(
+                system, links=(*system.links[:index], link, *system.links[index + 1 :])
+            )
+            continue
+        # Parts are numbered, so that their names stay as a parameter moves the age.
+        key = float(f"{at:.12g}"), link.place if clock is A else ""
+        suffix = suffixes.setdefault(key, f":{clock.value}{len(suffixes)}")
+        if len(suffixes) > MAX_COHORTS:
+            raise InputError(
+                f"fixed stays pass one cohort on over {MAX_COHORTS} times",
+                "Give one of the stays a distribution, or shorten the run.",
+                link.place,
+            )
+        links = (*system.links[:index], replace(link, target=target.name + suffix))
+        system = replace(system, links=(*links, *system.links[index + 1 :]))
+        system = with_point_mass(system, target.name, suffix, clock, at)
+
+
+def at_birth(system: System) -> System:
+    """A pulse at the youngest age takes its share of the births."""
+    pulses = [x for x in system.links if x.pulse and moment_of(x.pulse) == (A, system.ages[0])]
+    links: list[Link] = []
+    for link in (link for link in system.links if link not in pulses):
+        taking = [x for x in pulses if link.kind == "births" and x.source == link.target]
+        shares = [substitute(x.share, {TAU: ZERO, A: const(system.ages[0])}) for x in taking]
+        links.append(replace(link, rate=link.rate * (ONE - add_all(shares))) if taking else link)
+        for other, share in zip(taking, shares, strict=True):
+            if other.target is None or link.name:
+                raise InputError(
+                    "at the youngest age, this flow cannot be told from the births",
+                    "Write it as a share of the births instead.",
+                    other.place,
+                )
+            links.append(replace(other, kind="births", source=None, rate=link.rate * share))
+    return replace(system, links=tuple(links)) if pulses else system
+
+
+def separate_cohorts(system: System) -> System:
+    """Send those who enter a pool with both clocks at one age to one in which age gives duration."""
+    system = at_birth(system)
     for name, pool in system.pools.items():
         born = any(link.kind == "births" and link.target == name for link in system.links)
         if born and pool.aged and pool.timed:
-            part = f"{name}:born"
-            system = with_point_mass(system, name, part, A - system.ages[0])
+            system = with_point_mass(system, name, ":born", A, system.ages[0])
             links = tuple(
-                replace(link, target=part) if (link.kind, link.target) == ("births", name) else link
-                for link in system.links
+                replace(x, target=f"{name}:born") if (x.kind, x.target) == ("births", name) else x
+                for x in system.links
             )
             system = replace(system, links=links)
-    return system
+    return separate_arrivals(system, A, system.ages[1])

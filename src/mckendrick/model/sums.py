@@ -6,7 +6,7 @@ import numpy as np
 
 from mckendrick.errors import InputError
 from mckendrick.model import graph
-from mckendrick.model.algebra import separate, substitute
+from mckendrick.model.algebra import separate, substitute, without_pulses
 from mckendrick.model.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, const, sample
 from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.arrays import Array
@@ -16,6 +16,9 @@ def over_durations(pool: Pool, weight: Node) -> Node:
     """The sum of `weight` over the pool's members of one age."""
     if not pool.timed:
         return weight * graph.state(pool.name, pool.aged)
+
+    for pulse in (x for x in graph.pulses_in(weight) if "tau" not in x.free):
+        return pulse * over_durations(pool, without_pulses(weight))
 
     def group(node: Node) -> str:
         if "tau" not in node.free:
@@ -45,7 +48,7 @@ def named_flows(system: System) -> dict[str, Node]:
     """People per unit time in each named flow. Flows of one name are summed."""
     return {
         name: add_all(flow(system, x, x.rate) for x in system.links if x.name == name)
-        for name in dict.fromkeys(link.name for link in system.links if link.name)
+        for name in system.flow_names
     }
 
 
@@ -77,7 +80,7 @@ def _untied(core: Node, ages: tuple[float, float]) -> list[tuple[Node, Node]]:
     span = high - low if "b" in core.free else np.inf
     grid = low + (np.linspace(0, high - low, 31) if high < np.inf else np.geomspace(0.1, 200, 31))
     pairs = {A: grid[:, None, None], B: grid[None, :, None]}
-    for degree in () if core.free & {"state", "t"} else (3, 8, 12, 16, 20, 26, 32, 40, 48):
+    for degree in () if core.free - CLOCKS else (3, 8, 12, 16, 20, 26, 32, 40, 48):
         for scale in (span,) if span < np.inf else (1.0, 10.0, 100.0):
             share = TAU / span if span < np.inf else TAU / (TAU + scale)
             knots, tests = (

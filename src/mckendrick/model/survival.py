@@ -19,7 +19,7 @@ from mckendrick.model.graph import (
     sample,
     walk,
 )
-from mckendrick.model.landmarks import breakpoints, peaks
+from mckendrick.model.landmarks import breakpoints, moment_of, peaks
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
 from mckendrick.numerics.features import probe_points
@@ -56,7 +56,7 @@ def age_exposure(system: System, times: tuple[float, ...] = (0.0,)) -> tuple[Arr
     matrix = np.zeros((len(a), len(index), len(index)))
     points = {A: a[:, None], TAU: (a[:, None] - low) * np.array([0.01, 0.3, 0.99])}
     for link in system.links:
-        if link.source in index:
+        if link.source in index and link.kind != "dilution":
             rate = _alone(link.rate, points, times).min(axis=1)
             matrix[:, index[link.source], index[link.source]] -= rate
             if link.target in index:
@@ -82,7 +82,11 @@ def stay_exposure(
         edges = breakpoints([system.hazard(name)], A, low, reach)
         entry = np.union1d(np.linspace(low, reach, 24, endpoint=False), edges[:-1])
     ages = entry[:, None] + tau
-    hazard = _alone(system.hazard(name), {A: ages, TAU: tau}, times)
+    exits = (
+        add_all(x.rate for x in system.leaving.get(pool.name, ()) if x.kind in ("rate", "quota"))
+        for pool in system.kin(name)
+    )
+    hazard = np.min([_alone(rate, {A: ages, TAU: tau}, times) for rate in exits], axis=0)
     if system.pools[name].aged:
         hazard = np.where(ages > high, _LARGE, hazard)
     return tau, np.min([_running(tau, row)[1] for row in hazard], axis=0)
@@ -96,8 +100,20 @@ def horizon(x: Array, exposure: Array, level: float, end: float) -> float:
     return float(x[-1] if np.isinf(end) else end)
 
 
-def longest_stay(hazard: Node) -> float:
-    """The duration at which a hazard such as 1 / (4 - tau) has taken everybody, or infinity."""
+def longest_stay(system: System, name: str) -> float:
+    """The duration at which a pulse, or a hazard such as 1 / (4 - tau), has taken everybody."""
+    low, high = system.ages
+    ends = [_pole(system.hazard(name))]
+    for pulse, share in system.pulses(name).items():
+        clock, at = moment_of(pulse)
+        if clock is TAU and share.free <= {"a", "tau"}:
+            ages = _probes(system, A, low, high)
+            taken = sample(share, {A: ages[ages > low + at], TAU: at})
+            ends += [at] if (taken > 1 - 1e-12).all() else []
+    return min(ends)
+
+
+def _pole(hazard: Node) -> float:
     terms = [term for term in summands(hazard) if term.free == {"tau"}]
     poles = [x.args[1] for x in walk(terms) if x.op == "div"]
     poles += [x.args[0] for x in walk(terms) if x.op == "pow"]
@@ -126,7 +142,7 @@ def typical_rate(system: System) -> float:
         spans.append(horizon(*age_exposure(system), 1.0, system.ages[1]) - system.ages[0])
     for name, pool in system.pools.items():
         if not pool.aged:
-            spans.append(horizon(*stay_exposure(system, name), 1.0, np.inf))
+            spans.append(horizon(*stay_exposure(system, name), 1.0, pool.longest))
     return 1 / max((span for span in spans if span < 1e6), default=1.0)
 
 

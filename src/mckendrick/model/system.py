@@ -3,20 +3,34 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Literal
+from functools import cached_property, lru_cache
+from typing import Any, Literal
 
 import numpy as np
 
-from mckendrick.model.algebra import rewrite, substitute
-from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, add_all, atoms_of, sample, state, walk
+from mckendrick.model.algebra import rewrite, substitute, without_pulses
+from mckendrick.model.graph import (
+    TAU,
+    ZERO,
+    A,
+    B,
+    Node,
+    T,
+    add_all,
+    atoms_of,
+    pulses_in,
+    sample,
+    state,
+    walk,
+)
 
 
 @dataclass(frozen=True)
 class Pool:
     """A compartment, or a part of the compartment `owner` that needs fewer clocks.
 
-    Nobody stays beyond the duration `longest`, since the hazard grows without bound there.
+    Nobody stays beyond the duration `longest`. Pools with the same `kin` pass people on with their
+    durations. In a part, everybody entered when a clock had the value in `since`.
     """
 
     name: str
@@ -25,11 +39,20 @@ class Pool:
     infected: bool
     owner: str
     longest: float = math.inf
+    kin: str = ""
+    since: tuple[Node, float] | None = None
 
 
 @dataclass(frozen=True)
 class Link:
-    """One flow. `kind` is the key that gave its rate: rate, births or inflow."""
+    """One flow, of one of these kinds.
+
+    births, inflow  it has no source
+    rate            a hazard; or, if the rate holds a pulse, a share of those who reach the pulse
+    move            a hazard that leaves the duration as it is
+    quota           the hazard that takes a fixed number, for as long as anybody is left
+    dilution        what keeps a population that grows, or has no size of its own, at one size
+    """
 
     kind: str
     source: str | None
@@ -39,12 +62,21 @@ class Link:
     place: str
 
     @property
+    def pulse(self) -> Node | None:
+        return next(iter(pulses_in(self.rate)), None)
+
+    @property
+    def share(self) -> Node:
+        return without_pulses(self.rate)
+
+    @property
     def label(self) -> str:
         """The flow in the user's words."""
         source, target = (end and end.partition(":")[0] for end in (self.source, self.target))
-        if self.kind != "rate":
+        if not source:
             return f"the {'birth rate' if self.kind == 'births' else 'inflow'} into {target}"
-        return f"the rate from {source}" + (f" to {target}" if target else "")
+        what = "flow" if self.pulse or self.kind == "quota" else "rate"
+        return f"the {what} from {source}" + (f" to {target}" if target else "")
 
 
 @dataclass(frozen=True)
@@ -54,6 +86,26 @@ class Start:
     density: Node
     spread: bool
     place: str
+
+
+@dataclass(frozen=True)
+class Hold:
+    """How a system's dilution holds its population at one size.
+
+    growing      whether the size is 1 since it would grow or shrink, rather than from [initial]
+    shares_only  whether only shares matter, so that a state may grow or shrink and yet be steady
+    isolated     whether its steady states are then isolated
+    damping      minus the characteristic root that each dilution adds
+    seeds        the pools that are occupied without infection for that reason
+    resident     gives the steady state of those
+    """
+
+    growing: bool
+    shares_only: bool
+    isolated: bool
+    damping: float
+    seeds: frozenset[str] = frozenset()
+    resident: Callable[[], Any] | None = None
 
 
 def pools_read(root: Node) -> set[str]:
@@ -89,6 +141,7 @@ class System:
     links: tuple[Link, ...]
     values: Mapping[str, Node] = field(default_factory=dict)
     initial: Mapping[str, Start] = field(default_factory=dict)
+    hold: Hold | None = None
 
     @property
     def aged(self) -> bool:
@@ -107,6 +160,10 @@ class System:
         return list(dict.fromkeys(x.owner for x in self.pools.values() if getattr(x, clock)))
 
     @property
+    def flow_names(self) -> list[str]:
+        return list(dict.fromkeys(link.name for link in self.links if link.name))
+
+    @property
     def rates(self) -> list[Node]:
         return [link.rate for link in self.links]
 
@@ -115,15 +172,37 @@ class System:
         return min(pool.longest, self.ages[1] - self.ages[0] if pool.aged else math.inf)
 
     def hazard(self, name: str) -> Node:
-        """The total per-capita rate of leaving a pool."""
-        return add_all(link.rate for link in self.links if link.source == name)
+        """The total per-capita rate of leaving a pool, but for pulses."""
+        return add_all(link.rate for link in self.leaving.get(name, ()) if not link.pulse)
+
+    @cached_property
+    def leaving(self) -> Mapping[str | None, list[Link]]:
+        found: dict[str | None, list[Link]] = {}
+        for link in self.links:
+            found.setdefault(link.source, []).append(link)
+        return found
+
+    def pulses(self, name: str) -> dict[Node, Node]:
+        """The share that each pulse takes from a pool."""
+        found: dict[Node, Node] = {}
+        for link in self.leaving.get(name, ()):
+            if link.pulse:
+                found[link.pulse] = found.get(link.pulse, ZERO) + link.share
+        return found
+
+    def kin(self, name: str) -> list[Pool]:
+        """The pools that share the duration clock of this pool, or of this name for a kin."""
+        kin = self.pools[name].kin if name in self.pools else name
+        return [x for x in self.pools.values() if x.kin == kin] if kin else [self.pools[name]]
 
     def duration_terms(self, name: str) -> list[Node]:
         """The expressions in which tau is the duration in this pool, with their atoms blanked."""
         nodes = walk([*self.rates, *self.values.values()])
-        weights = [node.args[0] for node in nodes if node.op == "moment" and node.value == name]
+        names = [pool.name for pool in self.kin(name)]
+        weights = [node.args[0] for node in nodes if node.op == "moment" and node.value in names]
+        pulses = [x.rate for name in names for x in self.leaving.get(name, ()) if x.pulse]
         blank = state("", aged=False)
-        terms = [self.hazard(name), *weights]
+        terms = [*map(self.hazard, names), *weights, *pulses]
         return [substitute(term, dict.fromkeys(atoms_of(term), blank)) for term in terms]
 
     def is_new(self, link: Link) -> bool:
@@ -146,19 +225,25 @@ class System:
     def only(self, live: Collection[str]) -> "System":
         """The system while every other pool is empty. Flows into those lead out of the model."""
         links = tuple(
-            replace(link, rate=rate, target=link.target if link.target in live else None)
+            replace(link, rate=rate)
+            if link.target in live or not link.target
+            else replace(link, rate=rate, target=None, kind=link.kind.replace("move", "rate"))
             for link in self.links
             if (link.source or link.target) in live
             and (rate := self.while_only(link.rate, live)) is not ZERO
         )
         pools = {name: pool for name, pool in self.pools.items() if name in live}
         values = {name: self.while_only(node, live) for name, node in self.values.items()}
-        return System(self.ages, pools, links, values)
+        return System(self.ages, pools, links, values, hold=self.hold)
+
+    @cached_property
+    def uninfected(self) -> "System":
+        return self.only({name for name, pool in self.pools.items() if not pool.infected})
 
     def without_infection(self) -> "System":
         """The pools that can be occupied while nobody is infected."""
-        healthy = self.only([name for name, pool in self.pools.items() if not pool.infected])
-        entered = healthy.closure(x.target for x in healthy.links if x.target and not x.source)
+        healthy, held = self.uninfected, self.hold.seeds if self.hold else ()
+        entered = healthy.closure([*held, *(x.target or "" for x in healthy.links if not x.source)])
         return healthy.only(entered) if entered else healthy
 
     def without_sinks(self) -> "System":

@@ -11,17 +11,17 @@ left side depends on its kind:
 Fields are eliminated panel by panel, which leaves a small matrix in z on the globals.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.ordering import reach, strong_groups
 from mckendrick.numerics.panels import Mesh
 
 _BATCH_ELEMENTS = 3e6
@@ -91,12 +91,12 @@ class Bordered:
 
     def reach(self, sources: Iterable[Any], *, backward: bool = False) -> set[Any]:
         """The sources and the variables that they drive (or that drive them)."""
-        return _reach(self.couplings, sources, backward)
+        return reach(self.couplings, sources, backward)
 
     def groups(self) -> list[set[Any]]:
         """The variables in strongly connected groups, over which the determinant factors. Each
         comes after those that drive it."""
-        return [set(group) for group in _groups(tuple(self.variables), tuple(self.couplings))]
+        return [set(group) for group in strong_groups(tuple(self.variables), tuple(self.couplings))]
 
     def loops(self) -> list[set[Any]]:
         """The groups that can have characteristic roots: those with feedback through a global."""
@@ -223,12 +223,12 @@ class Bordered:
             found.update(zip(chain.keys, fields, strict=True))
         return {key: value * self.variables[key].scale for key, value in found.items()}
 
-    def solve(self, sides: Mapping[Any, Array]) -> dict[Any, Array]:
-        """Solve at z = 0 with `sides` added on the right: a matrix for each variable given."""
+    def solve(self, sides: Mapping[Any, Array], z: complex = 0.0) -> dict[Any, Array]:
+        """Solve at z with `sides` added on the right: a matrix for each variable given."""
         columns = next(iter(sides.values())).shape[1]
         # What the sides do not drive is exactly zero, and must not pick up round-off.
         part = self.restricted(self.reach(key for key, side in sides.items() if side.any()))
-        small, responses = part._reduce(np.zeros(1), sides, columns)
+        small, responses = part._reduce(np.array([z]), sides, columns)
         width = len(part.kinds)
         found = part._spread(responses, np.linalg.solve(small[0, :, :width], small[0, :, width:]))
         return {
@@ -251,31 +251,6 @@ class Bordered:
             small, _ = self._reduce(np.zeros(1), {key: np.eye(size)}, size)
             found[key] = weights @ small[0, :, len(weights) :]
         return found
-
-
-def _reach(
-    couplings: Iterable[tuple[Any, Any]], sources: Iterable[Any], backward: bool
-) -> set[Any]:
-    following = defaultdict(list)
-    for row, column in couplings:
-        following[row if backward else column].append(column if backward else row)
-    found = set(sources)
-    stack = list(found)
-    while stack:
-        new = set(following[stack.pop()]) - found
-        found |= new
-        stack += new
-    return found
-
-
-@lru_cache(maxsize=256)
-def _groups(keys: tuple[Any, ...], couplings: tuple[tuple[Any, Any], ...]) -> list[set[Any]]:
-    found: list[tuple[int, set[Any]]] = []
-    for key in keys:
-        if not any(key in group for _, group in found):
-            drivers = _reach(couplings, [key], True)
-            found.append((len(drivers), drivers & _reach(couplings, [key], False)))
-    return [group for _, group in sorted(found, key=lambda pair: pair[0])]
 
 
 def _null(matrix: Array) -> Array:

@@ -1,7 +1,9 @@
 """Graph traversal without recursion."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TypeVar
+from functools import lru_cache
+from typing import Any, TypeVar
 
 Item = TypeVar("Item", bound=Hashable)
 
@@ -20,3 +22,30 @@ def post_order(roots: Iterable[Item], children: Callable[[Item], Sequence[Item]]
             stack.append((item, True))
             stack += [(child, False) for child in reversed(children(item))]
     return found
+
+
+def reach(
+    couplings: Iterable[tuple[Any, Any]], sources: Iterable[Any], backward: bool = False
+) -> set[Any]:
+    """The sources and all that they drive, where each coupling is (driven, driver)."""
+    following = defaultdict(list)
+    for row, column in couplings:
+        following[row if backward else column].append(column if backward else row)
+    found = set(sources)
+    stack = list(found)
+    while stack:
+        new = set(following[stack.pop()]) - found
+        found |= new
+        stack += new
+    return found
+
+
+@lru_cache(maxsize=256)
+def strong_groups(keys: tuple[Any, ...], couplings: tuple[tuple[Any, Any], ...]) -> list[set[Any]]:
+    """The strongly connected groups, each after those that drive it."""
+    found: list[tuple[int, set[Any]]] = []
+    for key in keys:
+        if not any(key in group for _, group in found):
+            drivers = reach(couplings, [key], True)
+            found.append((len(drivers), drivers & reach(couplings, [key])))
+    return [group for _, group in sorted(found, key=lambda pair: pair[0])]

@@ -123,9 +123,27 @@ class Mesh:
     @cached_property
     def inlet(self) -> Array:
         """How a value let in at the first edge enters the equations of `derivative`."""
-        column = np.zeros(self.size)
-        column[: self.order] = self.rule.lift / self.widths[0]
+        return self.inlet_at(self.edges[0])
+
+    def edge_at(self, x: float) -> int | None:
+        """The index of the edge at `x`, but for round-off."""
+        index = int(np.abs(self.edges - x).argmin())
+        return index if abs(self.edges[index] - x) <= 1e-9 * abs(x) else None
+
+    def inlet_at(self, x: float) -> Array:
+        column, index = np.zeros(self.size), self.edge_at(x)
+        if index is not None and index < self.panels:
+            self.by_panel(column)[index] = self.rule.lift / self.widths[index]
         return column
+
+    def outlet_at(self, x: float) -> Array:
+        """The values whose product with a field integrates to the field just before an edge."""
+        row = np.zeros(self.size)
+        if index := self.edge_at(x):
+            self.by_panel(row)[index - 1] = (
+                self.rule.right / self.rule.weights / self.widths[index - 1]
+            )
+        return row
 
     def derivative(self, values: Array) -> Array:
         """The upwind derivative along the last axis, with nothing let in at the first edge."""

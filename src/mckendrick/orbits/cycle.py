@@ -3,8 +3,8 @@
 Arrays have a row for each time, and a column for each node of an axis (one, for a number).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -15,12 +15,13 @@ from mckendrick.analysis.equations import Equations, Supply
 from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.linear import slopes
-from mckendrick.analysis.state import State
+from mckendrick.analysis.state import State, jump_point
 from mckendrick.model.algebra import substitute
 from mckendrick.model.graph import ONE, A, B, Node, atoms_of, evaluate
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
+from mckendrick.numerics.cyclic import Modes
 from mckendrick.numerics.periodic import Harmonics, real_harmonics
 from mckendrick.orbits.stays import Stays
 
@@ -40,13 +41,18 @@ def _on_pairs(node: Node, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """`growth` is an artificial rate at which the oscillation grows; it is 0 on an orbit."""
+    """`growth` is an artificial rate at which the oscillation grows; it is 0 on an orbit.
+
+    Where the rates are seasonal, the times are those of a `basis`, and `given` holds the seasons.
+    """
 
     equations: Equations
     grid: Grid
     unknowns: Array
     frequency: float
     growth: float = 0.0
+    basis: Modes | None = None
+    given: Mapping[Node, Array] = field(default_factory=dict)
 
     @cached_property
     def slots(self) -> dict[Node, slice]:
@@ -54,14 +60,20 @@ class Cycle:
 
     @cached_property
     def harmonics(self) -> Harmonics:
-        return real_harmonics(len(self.unknowns), self.frequency, self.growth)
+        return self.basis or real_harmonics(len(self.unknowns), self.frequency, self.growth)
 
     def state(self, values: Array) -> State:
-        return State(self.equations, self.grid, {n: values[at] for n, at in self.slots.items()})
+        given = {node: self._mean(x)[0] for node, x in self.given.items()}
+        return State(
+            self.equations, self.grid, {n: values[at] for n, at in self.slots.items()}, given
+        )
+
+    def _mean(self, values: Array) -> Array:
+        return self.basis.mean(values) if self.basis else values.mean(axis=0)
 
     @cached_property
     def mean(self) -> State:
-        return self.state(self.unknowns.mean(axis=0))
+        return self.state(self._mean(self.unknowns))
 
     @cached_property
     def stays(self) -> dict[str, Stays]:
@@ -76,7 +88,7 @@ class Cycle:
 
     @cached_property
     def _known(self) -> dict[str | None, dict[Node, Any]]:
-        return {axis: dict(fixed) for axis, fixed in self.grid.fixed.items()}
+        return {axis: {**fixed, **self.given} for axis, fixed in self.grid.fixed.items()}
 
     def value(self, node: Node, axis: str | None) -> Any:
         known = self._known[axis]
@@ -90,6 +102,7 @@ class Cycle:
     def pairs(self, node: Node) -> Array:
         nodes = self.grid.meshes[AGE].nodes
         points = {**self.grid.fixed[None], A: nodes[:, None], B: nodes[None, :]}
+        points |= {mark: x[:, :, None] for mark, x in self.given.items()}
         for atom in atoms_of(node):
             points[atom] = _on_pairs(atom, self.atom(substitute(atom, {B: A})))
         return np.asarray(evaluate(node, points))
@@ -99,6 +112,8 @@ class Cycle:
         mesh = self.grid.meshes[self.equations.integrand(atom)[0]]
         if atom.op == "at":
             return values @ mesh.sampler(np.atleast_1d(self.mean.value(atom.args[1], AGE))).T
+        if atom.op == "jump":
+            return values @ mesh.weights[:, None] * mesh.inlet_at(jump_point(atom))
         if atom.op != "kernel":
             return values @ mesh.weights[:, None]
         fixed, rest = split_core(atom.args[0])
@@ -110,8 +125,7 @@ class Cycle:
     def atom(self, atom: Node) -> Array:
         if atom not in self._atoms:
             if self.equations.is_moment(atom):  # of a value or a flow alone
-                entry = self._atoms[self.equations.pools[atom.value]]
-                self._atoms[atom] = self.stays[atom.value].moment(atom, entry)
+                self._atoms[atom] = self.stays[atom.value].moment(atom)
             else:
                 axis, integrand = self.equations.integrand(atom)
                 self._atoms[atom] = self.gathered(atom, self.field(integrand, axis))
@@ -136,8 +150,7 @@ class Cycle:
     def defect(self) -> Array:
         found = self.balance(self.field, self.unknowns, self.harmonics)
         for node in self.equations.moments:
-            entry = self._atoms[self.equations.pools[node.value]]
-            found[:, self.slots[node]] += self.stays[node.value].moment(node, entry)
+            found[:, self.slots[node]] += self.stays[node.value].moment(node)
         return found
 
 

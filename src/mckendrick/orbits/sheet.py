@@ -19,7 +19,7 @@ from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.sheet import Steady, outputs
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import sums
-from mckendrick.model.graph import Node, add_all
+from mckendrick.model.graph import ZERO, Node, add_all
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.continuation import Problem, Sample
@@ -48,13 +48,19 @@ class Periodic(Sample):
 def series(equations: Equations, whole: System) -> dict[tuple[str, str], Node]:
     """Every total, definition and named flow, under its group and name."""
     pools = equations.system.pools
+    labels = {label for owner in whole.owners for label in owner.split(".")[1:]}
     totals = {
         ("totals", owner): add_all(
             x for n, x in equations.totals.items() if pools[n].owner == owner
         )
         for owner in whole.owners
     }
-    return totals | outputs(equations.system, whole)
+    found = totals | outputs(equations.system, whole)
+    for (kind, name), node in list(found.items()):  # the extremes of a sum over groups are its own
+        base = name.partition(".")[0]
+        if kind != "values" and base != name and name.rpartition(".")[2] in labels:
+            found[kind, base] = found.get((kind, base), ZERO) + node
+    return found
 
 
 def _gauges(equations: Equations) -> list[Node]:
@@ -268,7 +274,8 @@ class Sheet(Problem[Periodic]):
     @staticmethod
     def _is_feasible(cycle: Cycle) -> bool:
         system = cycle.equations.system
-        flows = np.hstack([cycle.field(sums.flow(system, x, x.rate)) for x in system.links])
+        links = [link for link in system.links if link.kind != "dilution"]
+        flows = np.hstack([cycle.field(sums.flow(system, x, x.rate)) for x in links])
         totals = np.hstack([cycle.field(x) for x in cycle.equations.totals.values()])
         return bool((totals > 0).all() and (flows >= -1e-6 * np.abs(flows).max(axis=0)).all())
 

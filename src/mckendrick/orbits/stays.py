@@ -13,8 +13,8 @@ import numpy as np
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.linear import slopes
 from mckendrick.analysis.state import State, hazard_terms
-from mckendrick.analysis.validity import NotApplicable
-from mckendrick.model.graph import TAU, A, Node, atoms_of, evaluate
+from mckendrick.errors import NotApplicable
+from mckendrick.model.graph import ONE, OUTLETS, TAU, A, Node, atoms_of, evaluate
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.periodic import Harmonics
 
@@ -35,7 +35,7 @@ class Stays:
             field,
             atom,
         )
-        self.lines, self.entry = mean.lines(name), mean.equations.pools[name]
+        self.lines = mean.lines(name)
         self.fixed, self.moving = hazard_terms(mean.equations.hazards[name])
         if any("state" in inner.free for _, inner in self.moving):
             raise NotApplicable(
@@ -52,42 +52,54 @@ class Stays:
     def _is_linear(self, moment: Node) -> bool:
         return not self.moving and "state" not in moment.args[0].free
 
-    def _delayed(self, moment: Node, entry: Array, harmonics: Harmonics) -> Array:
-        if (delay := self.mean.delay(moment)) is None:
-            return 0 * entry
-        blocks = self._keep((moment, harmonics), lambda: list(delay.panels(harmonics.z)))
-        waves, p = harmonics.of(entry)[:, :, None], self.lines.rule.order
-        rows = [
-            x @ waves[:, end - x.shape[2] : end]
-            for x, end in zip(blocks, range(p, 10**9, p), strict=False)
-        ]
-        return harmonics.summed(np.concatenate(rows, axis=1)[..., 0])
+    def _delayed(self, moment: Node, atom: Atom, harmonics: Harmonics) -> Array:
+        def panels() -> dict[Node, list[Array]]:
+            return {n: list(x.panels(harmonics.z)) for n, x in self.mean.delays(moment).items()}
 
-    def _entered(self, entry: Array, harmonics: Harmonics) -> Array:
-        """The entry rate, as it was for the people at each point."""
-        lines = self.lines
-        waves = harmonics.of(entry).reshape(len(harmonics.z), lines.ages.panels, -1)
-        then = (lines.age_basis @ waves[:, lines.age_panel].transpose(1, 2, 0)).transpose(2, 0, 1)
-        lag = self._keep(
-            ("lag", harmonics), lambda: np.exp(-harmonics.z[:, None, None] * lines.tau)
-        )
-        return harmonics.summed(then * lag)
+        found, p = 0 * atom(self.mean.equations.pools[self.name]), self.lines.rule.order
+        for entry, blocks in self._keep((moment, harmonics), panels).items():
+            waves = harmonics.of(atom(entry))[:, :, None]
+            rows = [
+                x @ waves[:, end - x.shape[2] : end]
+                for x, end in zip(blocks, range(p, 10**9, p), strict=False)
+            ]
+            found = found + harmonics.summed(np.concatenate(rows, axis=1)[..., 0])
+        return found
+
+    def _entered(self, atom: Atom, harmonics: Harmonics) -> Array:
+        """The entry rate, as it was for the people at each point, less pulses and moves."""
+        lines, then = self.lines, np.zeros(1)
+        for entry, chance in self.mean.chances(self.name).items():
+            waves = harmonics.of(atom(entry)).reshape(len(harmonics.z), lines.ages.panels, -1)
+            waves = lines.age_basis @ waves[:, lines.age_panel].transpose(1, 2, 0)
+            then = then + chance * waves.transpose(2, 0, 1)
+        return harmonics.summed(then * self._lag(harmonics))
+
+    def _lag(self, harmonics: Harmonics) -> Array:
+        z = harmonics.z[:, None, None]
+        return self._keep(("lag", harmonics), lambda: np.exp(-z * self.lines.tau))
 
     def _exposure(self, field: Field, harmonics: Harmonics) -> Array | float:
         """To the hazards that read the population, along each life line."""
         if not self.moving:
             return 0.0
-        lines = self.lines
-        turn = np.exp(harmonics.z[:, None] * (lines.ages.nodes - lines.ages.edges[0]))
-        total = 0.0
+        lines, z, total = self.lines, harmonics.z[:, None], np.zeros(1)
         for outer, inner in self.moving:
+            if inner is ONE and "a" not in outer.free:
+
+                def sums(z: Array = z[:, None]) -> Array:
+                    turn = np.where(z == 0, 1e-30, z)
+                    return -np.expm1(-turn * lines.tau) / turn
+
+                waves = harmonics.of(field(outer, None))[:, None]
+                total = total + waves * self._keep(("sums", harmonics), sums)
+                continue
+            turn = np.exp(z * (lines.ages.nodes - lines.ages.edges[0]))
             rates = np.ascontiguousarray((harmonics.of(field(outer, AGE)) * turn).T)
-            total += self.mean.exposure_matrix(self.name, inner) @ rates.view(float)
-        waves = (
-            np.asarray(total).view(complex).T.reshape(-1, *lines.tau.shape)
-            / turn[:, lines.row, None]
-        )
-        return harmonics.summed(waves)
+            waves = self.mean.exposure_matrix(self.name, inner) @ rates.view(float)
+            waves = waves.view(complex).T.reshape(-1, *lines.tau.shape)
+            total = total + waves / turn[:, lines.row, None]
+        return harmonics.summed(total)
 
     @cached_property
     def _survival(self) -> Array:
@@ -97,7 +109,7 @@ class Stays:
 
     @cached_property
     def _people(self) -> Array:
-        return self._survival * self._entered(self.atom(self.entry), self.harmonics)
+        return self._survival * self._entered(self.atom, self.harmonics)
 
     def _at_points(self, values: Array) -> Array:
         return values[:, self.lines.row if values.shape[1] > 1 else [0], None]
@@ -105,6 +117,8 @@ class Stays:
     def _weight(self, node: Node) -> Array:
         def compute() -> Array:
             points = {**self.mean.grid.fixed[None], A: self.lines.age, TAU: self.lines.tau}
+            points[OUTLETS] = self.lines.outlets
+            points |= {x: self.field(x, None)[:, :, None] for x in self.mean.settings}
             points |= {atom: self._at_points(self.atom(atom)) for atom in atoms_of(node)}
             return np.nan_to_num(evaluate(node, points), posinf=0.0, neginf=0.0)
 
@@ -114,9 +128,9 @@ class Stays:
         starts = np.searchsorted(self.lines.row, np.arange(self.lines.ages.size))
         return np.add.reduceat((values * self.lines.weights).sum(axis=2), starts, axis=1)
 
-    def moment(self, moment: Node, entry: Array) -> Array:
+    def moment(self, moment: Node) -> Array:
         if self._is_linear(moment):
-            return self._delayed(moment, entry, self.harmonics)
+            return self._delayed(moment, self.atom, self.harmonics)
         return self._summed(self._weight(moment.args[0]) * self._people)
 
     def changes(
@@ -126,10 +140,10 @@ class Stays:
         found, people = [], None
         for moment in moments:
             if self._is_linear(moment):
-                found.append(self._delayed(moment, atom(self.entry), harmonics))
+                found.append(self._delayed(moment, atom, harmonics))
                 continue
             if people is None:
-                people = self._survival * self._entered(atom(self.entry), harmonics)
+                people = self._survival * self._entered(atom, harmonics)
                 people = people - self._people * self._exposure(field, harmonics)
             change = self._weight(moment.args[0]) * people
             for inner, slope in slopes(moment.args[0]):

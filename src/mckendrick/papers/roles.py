@@ -67,6 +67,12 @@ class Roles:
         return replace(self, system=replace(system, pools=pools))
 
 
+def require_plain(system: System) -> None:
+    for link in (link for link in system.links if link.rate is not ZERO):
+        require(not link.pulse, f"{link.label} acts at one moment, not at a rate")
+        require(link.kind in ("rate", "births", "inflow"), f"{link.label} is not a plain rate")
+
+
 def roles_in(system: System) -> Roles:
     infected = list(dict.fromkeys(system.pools[name].owner for name in system.infected))
     require(len(infected) == 1, f"it needs one infected compartment, not {len(infected)}")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mckendrick.api.findings import Analysis
+from mckendrick.api.grouping import BY_GROUP
 from mckendrick.api.reproduction import Reproduction
 from mckendrick.api.steady import Equilibria
 from mckendrick.model.model import Model
@@ -22,10 +23,10 @@ if TYPE_CHECKING:
 
 Document = dict[str, Any]
 
-_TIMES = ("growth_rate", "doubling_time", "generation_time")
+_TIMES = ("growth_rate", "doubling_time", "generation_time", "population_growth_rate")
 
 
-def _fields(result: Any) -> Document:
+def fields(result: Any) -> Document:
     return {key: value for key, value in vars(result).items() if key[0] != "_"}
 
 
@@ -34,7 +35,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if is_dataclass(value):
-        value = _fields(value)
+        value = fields(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, complex):
@@ -49,31 +50,38 @@ def dumps(document: Document) -> str:
 
 
 def _series(array: "xr.DataArray") -> Any:
-    """An array as lists, under the name of each compartment, value or flow."""
+    """An array as lists, under the name of each compartment, value, flow and group."""
     for dimension in array.dims:
         if array[dimension].dtype.kind in "UO":
-            return {
-                str(name): array.sel({dimension: name}).to_numpy()
-                for name in array[dimension].to_numpy()
-            }
+            parts = {str(x): array.sel({dimension: x}) for x in array[dimension].to_numpy()}
+            split = BY_GROUP in str(array.name)
+            return {x: _series(y) for x, y in parts.items() if not (split and y.isnull().all())}
     return array.to_numpy()
 
 
 def of_dataset(data: "xr.Dataset", leave_out: tuple[str, ...] = ()) -> Document:
-    """Numeric coordinates and variables by name, with the errors of those together."""
+    """Numeric coordinates and variables by name, with the errors of those together, and likewise
+    what is by group."""
     document: Document = {}
     for name, array in {**data.coords, **data.data_vars}.items():
-        key = str(name).removesuffix("_error")
+        whole = str(name).removesuffix("_error")
+        key = whole.removesuffix(BY_GROUP)
         if key not in leave_out and array.dtype.kind == "f":
-            (document if key == name else document.setdefault("errors", {}))[key] = _series(array)
+            table = document if whole == name else document.setdefault("errors", {})
+            (table if key == whole else table.setdefault("by_group", {}))[key] = _series(array)
     return document
 
 
 def of_r0(result: Reproduction | None, profiles: bool = False) -> Document:
     if result is None:
-        return {**dict.fromkeys(("r0", *_TIMES)), "errors": dict.fromkeys(("r0", *_TIMES))}
+        return {
+            **dict.fromkeys(("r0", *_TIMES)),
+            "period": None,
+            "errors": dict.fromkeys(("r0", *_TIMES)),
+            "notes": [],
+        }
     document = {"r0": result.value, **{key: getattr(result, key) for key in _TIMES}}
-    document["errors"] = result.errors
+    document |= {"period": result.period, "errors": result.errors, "notes": result.notes}
     if profiles:
         document["profiles"] = of_dataset(result.profiles()) if result.value else None
         document["generation_times"] = (
@@ -87,7 +95,7 @@ def of_equilibria(found: Equilibria | None, profiles: bool = False) -> Document:
         return {"equilibria": None, "search": None}
     listed = []
     for state in found:
-        listed.append(_fields(state))
+        listed.append(fields(state))
         if profiles:
             listed[-1]["profiles"] = of_dataset(state.profiles())
     return {"equilibria": listed, "search": found.search}
@@ -105,17 +113,15 @@ def of_diagram(
     diagram: "Diagram", curves: Mapping[int, "Curve"], orbits: Mapping[int, "Orbits"]
 ) -> Document:
     """Curves and orbits are keyed by the index of their point."""
-    points = [
-        {k: x for k, x in _fields(point).items() if x is not None} for point in diagram.points
-    ]
+    points = [{k: x for k, x in fields(point).items() if x is not None} for point in diagram.points]
     for index, point in enumerate(points):
         if point["kind"] == "hopf":
             point.setdefault("criticality", None)
         if index in curves:
             point["curve"] = curves[index]
         if index in orbits:
-            point["family"] = {"orbits": orbits[index], **_fields(orbits[index])}
-    return _fields(diagram) | {"points": points}
+            point["family"] = {"orbits": orbits[index], **fields(orbits[index])}
+    return fields(diagram) | {"points": points}
 
 
 def of_model(model: Model) -> Document:
@@ -123,6 +129,7 @@ def of_model(model: Model) -> Document:
         "name": model.name,
         "time_unit": model.time_unit,
         "age": model.age and {"min": model.age[0], "max": model.age[1]},
+        "groups": model.groups,
         "parameters": model.parameters,
         "compartments": {name: vars(part) for name, part in model.compartments.items()},
     }

@@ -1,9 +1,9 @@
 """Results as text for a terminal."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from rich.console import Console
@@ -48,6 +48,23 @@ def _root(z: complex, error: float) -> str:
     return figure(z.real, error) + (f" +/- {figure(z.imag, error)}i" if z.imag else "")
 
 
+def _given(value: Any) -> str:
+    """What a key of the model holds."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_given(x)}" for key, x in value.items())
+    if isinstance(value, tuple):
+        return ", ".join(map(_given, value))
+    return "a Python function" if callable(value) else str(value)
+
+
+def _leaves(name: str, value: Any, error: Any) -> Iterator[tuple[str, float, float]]:
+    if not isinstance(value, Mapping):
+        yield name, value, error
+        return
+    for label in value:
+        yield from _leaves(f"{name}.{label}", value[label], error[label])
+
+
 class _Console(Console):
     def on_broken_pipe(self) -> None:
         raise BrokenPipeError  # the command deals with it; Rich would exit with status 1
@@ -84,25 +101,47 @@ class Terminal:
         unit = f" ({model.time_unit}s)".replace("ss)", "s)") if model.time_unit else ""
         if model.age:
             self.say(f"Ages {model.age[0]:g} to {model.age[1]:g}{unit}")
+        for dimension, labels in model.groups.items():
+            self.say(f"Groups by {dimension}: {', '.join(labels)}")
         self.say("Compartments", "bold")
-        parts = model.compartments.items()
         self.table(
-            ([n, " and ".join(x.clocks) or "no clock", "infected" * x.infected] for n, x in parts),
-            "lll",
+            (
+                [
+                    n,
+                    " and ".join(x.clocks) or "no clock",
+                    "infected" * x.infected,
+                    " and ".join(f"by {y}" for y in x.groups),
+                ]
+                for n, x in model.compartments.items()
+            ),
+            "llll",
         )
         self.say("Flows", "bold")
         rows = []
         for keys in map(as_keys, model.flows):
-            kind = next(kind for kind in ("rate", "births", "inflow") if kind in keys)
-            source = keys.get("from", kind)
-            rate = "a Python function" if callable(keys[kind]) else str(keys[kind])
-            source = source if isinstance(source, str) else ", ".join(source)
-            rows.append([f"{source} -> {keys.get('to', 'out')}", rate, keys.get("name", "")])
+            name, target = keys.pop("name", ""), keys.pop("to", "out")
+            source = keys.pop("from", None) or next(iter(keys))
+            how = ", ".join(
+                _given(x) if key in ("rate", source) and len(keys) == 1 else f"{key} {_given(x)}"
+                for key, x in keys.items()
+            )
+            each = (
+                ""
+                if source not in ("births", "inflow")
+                or target not in model.compartments
+                or not model.compartments[target].groups
+                else " (into each group)"
+            )
+            rows.append([f"{_given(source)} -> {target}", how + each, name])
         self.table(rows, "lll")
         if model.parameters:
             self.say("Parameters", "bold")
             self.table(([name, f"{x:.12g}"] for name, x in model.parameters.items()), "lr")
         self.say()
+        for name in (name for name, part in model.mixing.items() if part.function is not None):
+            self.say(
+                f"The mixing function '{name}' meets the four axioms in each population tried."
+            )
         self.say("The model is valid.")
 
     def examples(self, titles: Mapping[str, str]) -> None:
@@ -124,6 +163,16 @@ class Terminal:
                     f"per {unit or 'time unit'}",
                 ]
             ]
+        if (rate := result.population_growth_rate) is not None:
+            error = errors["population_growth_rate"]
+            rows.append(
+                [
+                    "population's growth rate",
+                    figure(rate, error),
+                    error_words(error),
+                    "without infection",
+                ]
+            )
         for name in ("doubling_time", "generation_time"):
             if time := getattr(result, name):
                 words = span_of_time(time, unit).partition(" ")[2]
@@ -139,9 +188,14 @@ class Terminal:
 
     def r0(self, model: Model, result: Reproduction) -> None:
         self.title(model)
-        self.say(threshold_in_words(result, model))
+        for words in (threshold_in_words(result, model), *result.notes):
+            self.say(words)
         self.say()
         self._threshold(result, model.time_unit)
+
+    def roots(self, roots: Sequence[complex], errors: Sequence[float]) -> None:
+        words = list(map(_root, roots, errors))
+        self.table((["", *words[i : i + 2]] for i in range(0, len(words), 2)), "lll")
 
     def _equilibrium(self, number: int, state: Equilibrium, unit: str) -> None:
         self.say()
@@ -157,8 +211,17 @@ class Terminal:
         self.say(f"{verdict[0].upper()}{verdict[1:]}.", "green" if state.stable else "red", 2)
         rows = []
         for group in ("totals", "flows", "values"):
-            for name, value in getattr(state, group).items():
-                error = state.errors[group][name]
+            both = [(getattr(state, group), state.errors[group])]
+            both += (
+                [(state.by_group[group], state.errors["by_group"][group])] if state.by_group else []
+            )
+            leaves = [
+                x
+                for values, errors in both
+                for n in values
+                for x in _leaves(n, values[n], errors[n])
+            ]
+            for name, value, error in leaves:
                 what = {"flows": f"per {unit or 'time unit'}", "values": "definition"}.get(
                     group, ""
                 )
@@ -171,8 +234,7 @@ class Terminal:
                 f"Rightmost roots ({unstable}; error up to {max(state.errors['roots']):.0e}):",
                 indent=2,
             )
-            roots = list(map(_root, state.roots, state.errors["roots"]))
-            self.table((["", *roots[i : i + 2]] for i in range(0, len(roots), 2)), "lll")
+            self.roots(state.roots, state.errors["roots"])
         elif -math.inf < state.roots_right_of < 0:
             self.say(f"Roots: {unstable}, and none right of {state.roots_right_of:.3g}.", indent=2)
         for note in state.notes:
@@ -214,6 +276,10 @@ class Terminal:
             " ".join(x if isinstance(x, str) else f"{x:g}" for x in label) or name
             for label in product(*(array[dimension].to_numpy() for dimension in array.dims[1:]))
         ]
+        if name.endswith("_by_group"):
+            kept = ~np.isnan(values).all(axis=0)
+            values, errors = values[:, kept], errors[:, kept]
+            labels = [x.replace(" ", ".") for x, keep in zip(labels, kept, strict=True) if keep]
         self.say()
         self.say(heading, "bold")
         across = max(1, (self.console.width - 12) // max(14, *(len(x) + 2 for x in labels)))
@@ -236,6 +302,9 @@ class Terminal:
         )
         self.say(f"Each total is right to about {worst:.0e} of its largest value.")
         self.series(data, "totals", "t", "Totals")
+        self.series(data, "totals_by_group", "t", "Totals by group")
+        self.series(data, "cumulative", "t", "People who have taken each flow")
         self.series(data, "flows", "t", f"Flows per {model.time_unit or 'time unit'}")
         self.series(data, "values", "t", "Definitions")
+        self.series(data, "values_by_group", "t", "Definitions by group")
         self.series(data, "age_bands", "t", "People by age band (from each lower edge to the next)")

@@ -1,5 +1,7 @@
 """The machine's operations, each a compiled loop over one row of cells."""
 
+import math
+
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
@@ -8,13 +10,15 @@ from mckendrick.simulation.jit import compiled
 OPS = (
     *("add", "sub", "mul", "div", "pow", "min", "max", "lt", "le", "eq", "where"),
     *("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"),
+    *("mod", "lgamma", "gamma_tail", "normal_tail"),
     *("copy", "clean", "fault", "gone"),
     *("table", "dot", "enter", "sample", "kernel", "recast", "call"),
 )
 ADD, SUB, MUL, DIV, POW, MIN, MAX, LT, LE, EQ, WHERE = range(11)
 EXP, LOG, SQRT, SIN, COS, TANH, ABS = range(11, 18)
-COPY, CLEAN, FAULT, GONE = range(18, 22)
-TABLE, DOT, ENTER, SAMPLE, KERNEL, RECAST, CALL = range(22, 29)
+MOD, LGAMMA, GAMMA_TAIL, NORMAL_TAIL = range(18, 22)
+COPY, CLEAN, FAULT, GONE = range(22, 26)
+TABLE, DOT, ENTER, SAMPLE, KERNEL, RECAST, CALL = range(26, 33)
 
 
 @compiled
@@ -90,7 +94,35 @@ def _rare(op: int, x: float, y: float) -> float:
         return np.sin(x)
     if op == COS:
         return np.cos(x)
+    if op == MOD:
+        return x - y * np.floor(x / y)
+    if op == LGAMMA:
+        return math.lgamma(x)
+    if op == GAMMA_TAIL:
+        return _gamma_tail(x, y)
+    if op == NORMAL_TAIL:
+        if x < 30:
+            return -np.log(math.erfc(x * 0.5**0.5) / 2)
+        return x * x / 2 + np.log((x + 1 / (x + 2 / (x + 3 / (x + 4 / x)))) * (2 * np.pi) ** 0.5)
     return np.tanh(x) if op == TANH else abs(x)
+
+
+@compiled
+def _gamma_tail(shape: float, x: float) -> float:
+    """As in numerics.tails: by the lower part's series, or by Legendre's continued fraction."""
+    front = shape * np.log(x) - x - math.lgamma(shape)
+    if x < shape + 1:
+        total = term = 1 / shape
+        while term > 1e-16 * total:
+            shape += 1
+            term *= x / shape
+            total += term
+        return -np.log(1 - np.exp(front) * total)
+    n = 12 + int(90 / x + min(2 * shape**0.5, 1e4))
+    fraction = x + 2 * n + 1 - shape
+    for k in range(n, 0, -1):
+        fraction = x + 2 * k - 1 - shape - k * (k - shape) / fraction
+    return np.log(fraction) - front
 
 
 @compiled

@@ -13,9 +13,9 @@ from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
 from mckendrick.simulation.passes import Pass, Passes, Progress
 from mckendrick.simulation.plan import Plan, Planner
+from mckendrick.simulation.reading import is_tracked
 from mckendrick.simulation.recording import Request
 from mckendrick.simulation.run import Size
-from mckendrick.simulation.scheme import is_tracked
 from mckendrick.simulation.tuning import first_pass
 
 _CHEAP_WORK = 5e8
@@ -35,6 +35,15 @@ def _powers(plan: Plan) -> list[float]:
 
 def _is_rough(system: System, plan: Plan) -> bool:
     """Whether some jump falls inside cells or steps, so that errors shrink erratically."""
+    for link in system.links:
+        crossed = link.pulse and "t" not in link.pulse.free
+        if link.kind == "quota" or (
+            crossed
+            and landmarks.switches([link.share])
+            and link.share.free & {"a", "tau"}
+            and system.pools[link.source or ""].timed
+        ):
+            return True
     for node in walk(system.rates):
         if (node.op == "at" and "b" not in node.free) or (
             node.op == "call" and "state" in node.free
@@ -52,13 +61,17 @@ def _roundoff(done: Pass) -> float:
     return 2e-16 * (10 + np.sqrt(len(done.plan.times) * done.parts))
 
 
-def _worst(solution: Solution, system: System, done: Pass) -> float:
+def _worst(solution: Solution, passes: Passes, done: Pass) -> float:
     """The largest error in a total, or in a band that was asked for, relative to the total."""
-    worst = solution.errors["totals"].max(axis=0)
+    system, worst = passes.system, solution.errors["totals"].max(axis=0)
     if "bands" in solution.errors:
         aged = np.isin(system.owners, system.owners_with("aged"))
         worst[aged] = np.maximum(worst[aged], solution.errors["bands"].max(axis=(0, 2)))
-    return float((worst / done.sizes).max()) + _roundoff(done)
+    relative = (worst / done.sizes).max()
+    for tallies in passes.request.bound:
+        counts, errors = (part["tallies"][:, tallies] for part in solution)
+        relative = max(relative, errors.max() / (counts.sum(axis=1).max() + 1e-300))
+    return float(relative) + _roundoff(done)
 
 
 def _flows_and_values_meet(solution: Solution, rtol: float) -> bool:
@@ -67,7 +80,7 @@ def _flows_and_values_meet(solution: Solution, rtol: float) -> bool:
             np.nan_to_num(solution.errors[key]).max(axis=0)
             <= rtol * np.abs(np.nan_to_num(solution.values[key])).max(axis=0)
         )
-        for key in ("values", "flows")
+        for key in ("values", "flows", "tallies")
     )
 
 
@@ -100,7 +113,7 @@ def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
             table.clear()
         options = [Solution(*pair) for pair in table.candidates()]
         if options and not done.fault:
-            reached, index = min((_worst(x, system, done), i) for i, x in enumerate(options))
+            reached, index = min((_worst(x, passes, done), i) for i, x in enumerate(options))
             if reached <= rtol:
                 # Flows and values are not bound by rtol, but get it where that is cheap.
                 cheap = spare and Size(passes.scheme, plan, 2 * done.parts).work < _CHEAP_WORK
@@ -122,7 +135,7 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
     times = distinct(np.append(request.times, np.linspace(0, until, more)), 0, until)
     passes = Passes(system, replace(request, times=times), rtol, progress)
     # Following the first entries closely pays only at tight tolerances.
-    planner = Planner(passes.system, times, bursts=rtol < 5e-6)
+    planner = Planner(passes.system, times, [x.weight for x in request.tallies], bursts=rtol < 5e-6)
     while (found := _refine(passes, first_pass(passes, planner))) is None:
         planner.reach *= 3
         if planner.reach > 1e9:

@@ -5,23 +5,29 @@ from functools import partial
 
 from mckendrick.analysis.equations import supply
 from mckendrick.analysis.layout import AGE
+from mckendrick.analysis.starts import Smooth, as_starts
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry
 from mckendrick.model import graph, landmarks
-from mckendrick.model.graph import ZERO, A, Node, apply, const
-from mckendrick.model.lowering import steady
+from mckendrick.model.graph import ONE, ZERO, A, Node, T, apply, const
 from mckendrick.model.system import Link, Pool, Start, System
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.preparation import Smooth
 
 CAUSED = "@caused"
 
 
 def first_generation(
-    system: System, state: State, cases: ByEntry, values: ByEntry, r0: float, span: float
+    system: System,
+    state: State,
+    cases: ByEntry,
+    values: ByEntry,
+    r0: float,
+    span: float,
+    growth: float,
 ) -> System:
     """A system that starts with a vanishing number of typical `cases`, and whose next cases are
-    only counted, by their reproductive `values`, in a pool that fills from 0 to 1."""
+    only counted, by their reproductive `values`, in a pool that fills from 0 to 1. In a population
+    with a rate of `growth`, they count by their share of it."""
     occupied = {system.pools[name].owner for name, total in state.totals.items() if total}
     kept = occupied | {pool.owner for pool in state.equations.system.pools.values()}
     system = system.only([name for name, pool in system.pools.items() if pool.owner in kept])
@@ -36,7 +42,7 @@ def first_generation(
             "max", apply("call", A, value=Smooth(partial(mesh.interpolate, field), kinks[1:-1])), 0
         )
 
-    initial = {name: Start(steady(name, system.pools[name].aged), False, "") for name in occupied}
+    initial = dict(x for name in occupied for x in as_starts(system, state, name, ONE, ""))
     for name, share in cases.at_start.items():
         density = const(share)
         if system.pools[name].aged:
@@ -56,7 +62,7 @@ def first_generation(
             caused += graph.integral(brought.along * by_age(values.by_age[link.target]))
         else:
             caused += brought.along * value
-    caused = caused / (few * r0)
+    caused = caused / (few * r0) * apply("exp", T * -growth)
     pools = {**system.pools, CAUSED: Pool(CAUSED, False, False, True, CAUSED)}
     links.append(Link("births", None, CAUSED, caused, None, ""))
     return System(system.ages, pools, tuple(links), {CAUSED: caused}, initial)

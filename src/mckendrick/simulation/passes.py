@@ -41,9 +41,9 @@ class Pass:
 
 class Passes:
     def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
-        self.prepared = prepare(system)
+        self.prepared = prepare(system, float(request.times[-1]))
         self.system = self.prepared.system
-        self.scheme = Scheme(self.system)
+        self.scheme = Scheme(self.system, request.tallies, request.fields)
         self.request, self.rtol, self.progress = request, rtol, progress
         self.count = 0
 

@@ -1,5 +1,6 @@
 """The coarsest steps and cohorts of a simulation. Each further run halves them all."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -39,6 +40,7 @@ class Axis:
     initial: Array  # cohort edges at t = 0
     jumps: Array  # those of them at which the density may jump
     powers: frozenset[float]  # fractional powers of the step in the error, from singular rates
+    pulses: Array  # the breakpoints at which a share leaves
     bursts: bool  # whether the first cohorts are kept narrow
 
     @property
@@ -97,25 +99,46 @@ def _initial_edges(
 class Planner:
     """Trial runs adjust `step`, the time scale of the dynamics; `finer`, which shortens the steps
     alone; `wider`, which scales the cohorts on each clock; and `reach`, which stretches the clocks
-    that are cut short."""
+    that are cut short. Cells are also cut where any of `more` expressions jumps."""
 
-    def __init__(self, system: System, outputs: Array, *, bursts: bool = False) -> None:
+    def __init__(
+        self, system: System, outputs: Array, more: Iterable[Node] = (), *, bursts: bool = False
+    ) -> None:
         self.system, self.outputs, self.bursts = system, outputs, bursts
         self.until = until = float(outputs[-1])
-        self.roots = [*system.rates, *system.values.values()]
+        self.roots = [*system.rates, *system.values.values(), *more]
         self.reach, self.finer, self.wider = 1.0, 1.0, {A: 1.0, TAU: 1.0}
         breaks = landmarks.breakpoints(self.roots, T, 0.0, until)
         self.moments = tuple(np.union1d(np.linspace(0, until, 7), subdivide(breaks, 2)[1::2][:40]))
         # A jump along a = t + c or tau = t + c follows one cohort, which starts at a known time.
         self.marks: dict[str, list[float]] = {"a": [], "tau": []}
-        for form in filter(None, map(landmarks.linear_form, landmarks.switches(self.roots))):
+        for form in [
+            *filter(None, map(landmarks.linear_form, landmarks.switches(self.roots))),
+            *self._campaign_edges(),
+        ]:
             for clock, start in (("a", system.ages[0]), ("tau", 0.0)):
                 if form.keys() == {"", clock, "t"} and form[clock] == -form["t"]:
                     self.marks[clock].append(-form[""] / form[clock])
                     breaks = np.append(breaks, start + form[""] / form[clock])
         self.breaks = distinct(breaks, 0.0, until)
+        delays = {x for name in system.pools for x in self._pulses(TAU, [name])}
+        for _ in range(4 * bool(delays)):  # a fixed stay passes a jump in entries on
+            later = distinct(np.add.outer(self.breaks, [0.0, *delays]), 0.0, until)
+            self.breaks = later if len(later) < 200 else self.breaks
         stays = [self._stay(name, 1.0) for name in system.pools]
         self.step = min(until / 32, 0.7 * min(stays))
+
+    def _pulses(self, clock: Node, names: Iterable[str]) -> list[float]:
+        moments = (landmarks.moment_of(x) for name in names for x in self.system.pulses(name))
+        return [at for own, at in moments if own is clock]
+
+    def _campaign_edges(self) -> Iterator[dict[str, float]]:
+        """The cohorts that a pulse in time cuts apart, as linear forms that are 0 along them."""
+        for link in (link for link in self.system.links if link.pulse):
+            clock, time = landmarks.moment_of(link.pulse)
+            for along, ends in ((A, self.system.ages), (TAU, (0.0, np.inf))) if clock is T else ():
+                for edge in landmarks.breakpoints([link.share], along, *ends)[1:-1]:
+                    yield {"": time - edge, along.value: 1.0, "t": -1.0}
 
     @property
     def _shortest(self) -> float:
@@ -170,6 +193,7 @@ class Planner:
             powers |= {power for power in lost if power < 1.98}
         stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
         nothing = np.empty(0)
+        members = [pool.name for pool in system.kin(name)] if name else list(system.pools)
         return Axis(
             breaks,
             end == high,
@@ -179,6 +203,7 @@ class Planner:
             breaks[:1],
             nothing,
             frozenset(powers),
+            np.array([x for x in self._pulses(clock, members) if x < end]),
             self.bursts and clock is TAU,
         )
 
@@ -206,12 +231,12 @@ class Planner:
         system, top = self.system, 0.0
         aged = system.pools[name].aged and ages is not None
         limit = ages.breaks[-1] - ages.breaks[0] if ages and aged else np.inf
-        start = system.initial.get(name)
-        if start:
+        starts = [system.initial[x.name] for x in system.kin(name) if x.name in system.initial]
+        for start in starts:
             some = (
                 np.linspace(ages.breaks[0], ages.breaks[-1], 41) if ages and aged else np.zeros(1)
             )
-            top = extent(start.density, TAU, 0.0, limit, {A: some[None, :]})
+            top = max(top, extent(start.density, TAU, 0.0, limit, {A: some[None, :]}))
             if np.isinf(top):
                 raise InputError(
                     "this density falls off too slowly with tau to be summed",
@@ -224,11 +249,21 @@ class Planner:
             top + self.until * (1 + 1e-9),
             max(self._stay(name, _GONE), top) * self.reach,
         )
-        end = min(end, system.pools[name].longest)
+        longest = system.pools[name].longest
+        if longest in self._pulses(TAU, [name]):  # people must cross a pulse to be taken
+            if top > longest * (1 + 1e-9):
+                raise InputError(
+                    f"some start with a tau beyond the fixed stay of {longest:g}",
+                    f"Multiply the initial value by (tau < {longest:g}).",
+                    starts[0].place,
+                )
+            end = min(2 * longest, top + self.until * (1 + 1e-9)) if end >= longest else end
+        else:
+            end = min(end, longest)
         width = min(self._stay(name, 1.0) / 5, limit / 20, end / 8, _STEPS_A_COHORT * self.step)
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
         axis = self._axis(system.duration_terms(name), TAU, end, ranges, width, name)
-        roots = [start.density] if start else []
+        roots = [start.density for start in starts]
         return _initial_edges(roots, TAU, 0.0, top, ranges, axis, np.array(self.marks["tau"]))
 
     def plan(self) -> Plan:
@@ -240,7 +275,7 @@ class Planner:
         ages = self._age_axis() if self.system.aged else None
         axes: dict[str | None, Axis] = {None: ages} if ages else {}
         for name, pool in self.system.pools.items():
-            if pool.timed:
+            if pool.timed and self.system.kin(name)[0] is pool:
                 axes[name] = self._duration_axis(name, ages)
         # Those who enter during half a step are put in the first cell, so they must fit in it.
         firsts = [2 * np.diff(axis.cuts(1)[:2])[0] for axis in axes.values()]

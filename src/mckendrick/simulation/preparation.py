@@ -1,37 +1,18 @@
 """A system made ready for time stepping: point masses set apart, initial densities as functions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mckendrick.analysis import profiles
-from mckendrick.analysis.disease_free import disease_free
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.newton import adapted, converge
-from mckendrick.analysis.state import State
-from mckendrick.errors import InputError
+from mckendrick.analysis.initial import initial_state
 from mckendrick.model import landmarks
-from mckendrick.model.algebra import derivative, rebuild, rewrite, substitute
-from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, T, add_all, apply, atoms_of, const, walk
-from mckendrick.model.lowering import steady
-from mckendrick.model.splitting import split, with_point_mass
+from mckendrick.model.algebra import rebuild, substitute
+from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
+from mckendrick.model.splitting import separate_arrivals, split, with_point_mass
 from mckendrick.model.system import Start, System
-from mckendrick.numerics.arrays import Array
 
 MAX_CLASSES = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Smooth:
-    """A function of the clocks that is smooth between the `edges` of its first argument."""
-
-    function: Callable[..., Array]
-    edges: Array = field(default_factory=lambda: np.empty(0))
-
-    def __call__(self, *args: Array) -> Array:
-        return self.function(*args)
 
 
 @dataclass(frozen=True)
@@ -40,60 +21,6 @@ class Prepared:
 
     system: System
     entry_ages: dict[str, tuple[float, float]]
-
-
-@lru_cache(maxsize=16)
-def _steady_state(system: System) -> State:
-    """The disease-free state, of the rates as they are just after t = 0."""
-    at_start = system.rewritten(lambda node: const(1e-100) if node is T else node)
-    state = disease_free(replace(at_start, values={}, initial={}))
-    return adapted(converge(state, lambda _: {}, 1e-10).fine, 1e-8)
-
-
-def _steady_density(state: State, name: str) -> Node:
-    """A pool's disease-free density, summed over duration."""
-    if name not in state.totals:
-        return ZERO
-    if not state.equations.system.pools[name].aged:
-        return const(state.totals[name])
-    edges = state.grid.meshes[AGE].edges
-    kinks = landmarks.breakpoints(state.equations.system.rates, A, edges[0], edges[-1])
-    return apply("call", A, value=Smooth(partial(profiles.age_density, state, name), kinks[1:-1]))
-
-
-def _starts(system: System, name: str, start: Start) -> list[tuple[str, Start]]:
-    """An initial value with disease_free filled in. A compartment's own keeps its durations."""
-    pool, density = system.pools[name], substitute(start.density, {T: ZERO})
-    marks = [node for node in walk([density]) if node.op == "state"]
-    if not marks:
-        return [(name, replace(start, density=density))]
-    try:
-        state = _steady_state(system)
-    except InputError as error:
-        problem = f"disease_free has no value, since {error.problem}"
-        raise InputError(
-            problem, "Give the initial density as an expression.", start.place
-        ) from None
-
-    def filled(node: Node) -> Node:
-        if node.op != "state":
-            return node
-        parts = [n for n, part in system.pools.items() if part.owner == node.value[1]]
-        return add_all(_steady_density(state, part) for part in parts)
-
-    settled = partial(rewrite, rule=filled)
-    own = steady(name, pool.aged)
-    factor = derivative(density, own)
-    if not pool.timed or start.spread or factor is ZERO or own in atoms_of(factor):
-        return [(name, replace(start, density=settled(density)))]
-    found = [(name, replace(start, density=settled(substitute(density, {own: ZERO}))))]
-    if name in state.totals:
-        joint = Smooth(partial(profiles.joint_density, state, name))
-        spread = apply("call", A if pool.aged else ZERO, TAU, value=joint)
-        found.append((name, Start(settled(factor) * spread, True, start.place)))
-    if (born := f"{name}:born") in system.pools:
-        found.append((born, replace(start, density=settled(factor) * _steady_density(state, born))))
-    return found
 
 
 def _entry_switch(node: Node) -> bool:
@@ -140,20 +67,17 @@ def _by_entry_age(system: System, name: str, found: dict[str, tuple[float, float
     return replace(system, links=tuple(links), initial=initial)
 
 
-def prepare(system: System) -> Prepared:
+def prepare(system: System, until: float) -> Prepared:
     initial: dict[str, Start] = {}
-    starts = [pair for item in system.initial.items() for pair in _starts(system, *item)]
-    for name, start in starts:
-        if start.density is ZERO:
-            continue
+    for name, start in initial_state(system):
         if system.pools[name].timed and not start.spread:
-            system = with_point_mass(system, name, f"{name}:start", T)
+            system = with_point_mass(system, name, ":start", T, 0.0)
             name += ":start"
         initial[name] = start
-    system = replace(system, initial=initial)
+    system = separate_arrivals(replace(system, initial=initial), T, until * (1 + 1e-11))
     entry_ages: dict[str, tuple[float, float]] = {}
     for name, pool in list(system.pools.items()):
-        if pool.aged and pool.timed:
+        if pool.aged and pool.timed and not pool.kin:
             system = _by_entry_age(system, name, entry_ages)
 
     def inside(node: Node) -> Node:

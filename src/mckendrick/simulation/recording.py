@@ -1,38 +1,47 @@
 """What one run writes down at each output time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from mckendrick.model.graph import A, Node
 from mckendrick.numerics.arrays import Array, positions
 from mckendrick.simulation.run import Run
+from mckendrick.simulation.scheme import Tally
 
 LARGEST = 1e280  # people; beyond this a run stops
 
 
 @dataclass(frozen=True)
 class Request:
-    """`ages` maps the names of results to the edges of their age bands."""
+    """`ages` maps the names of results to the edges of their age bands. Each list of tallies in
+    `bound` must meet the tolerance, against its sum. `fields` are summed over `field_bands`."""
 
     times: Array
     ages: dict[str, Array]
     durations: Array | None = None
+    tallies: Sequence[Tally] = ()
+    bound: Sequence[list[int]] = ()
+    fields: Sequence[Node] = ()
+    field_bands: Array | None = None
 
 
 def _by_duration(run: Run, name: str, time: float, ages: Array, durations: Array) -> Array:
     """A part of a timed compartment, by band of age (one, if it has none) and of duration."""
     block = run.scheme.blocks[name]
     (axis, aged), people = block.shape, run.view(block)
-    if name.endswith(":born"):
-        bands = [ages, durations + run.scheme.system.ages[0]]
+    clock, start = run.scheme.system.pools[name].since or (None, 0.0)
+    if clock is A:
+        bands = [ages, durations + start]
         edges = np.union1d(*bands)
         lower, counts = edges[:-1], run.rebinned(people.T, 0, edges)[:, 0]
         counts[lower >= min(bands[0][-1], bands[1][-1])] = 0
         return np.histogram2d(lower, lower, bands, weights=counts)[0]
     if axis:
         people = run.rebinned(people, axis, durations)
-    else:  # those who were there at the start
+    else:  # those who entered at one time
+        time -= start
         people = people * ((durations[:-1] <= time) & (time < durations[1:]))[:, None]
     return run.rebinned(people.T, 0, ages) if aged else people.T
 
@@ -50,6 +59,10 @@ class _Profiles:
             key: np.zeros((count, len(self.aged), len(edges) - 1))
             for key, edges in request.ages.items()
         }
+        if request.field_bands is not None:
+            self.found["fields"] = np.zeros(
+                (count, len(request.fields), len(request.field_bands) - 1)
+            )
         if request.durations is not None:
             stays, ages = len(request.durations) - 1, len(request.ages.get("profile", [0])) - 1
             self.found["durations"] = np.zeros((count, len(self.timed), stays))
@@ -61,6 +74,9 @@ class _Profiles:
             people = np.vstack([run.view(value) for value in run.scheme.marginals.values()]).T
             for key, edges in request.ages.items():
                 np.add.at(self.found[key][i], self.rows, run.rebinned(people, 0, edges).T)
+        if request.field_bands is not None:
+            sums = np.vstack([run.view(value) for _, value in run.scheme.fields]).T
+            self.found["fields"][i] = run.rebinned(sums, 0, request.field_bands).T
         if request.durations is None:
             return
         for name, pool in run.scheme.system.pools.items():
@@ -77,6 +93,7 @@ def record(run: Run, request: Request, report: Callable[[float], None]) -> dict[
     """Arrays with time first. They stop short, in NaN, once a total or a rate is not finite."""
     scheme, system, memory = run.scheme, run.scheme.system, run.machine.memory
     counters = [scheme.entered, scheme.left, scheme.aged_out, scheme.cut_off]
+    counters = [count for _, count in scheme.tallies] + counters
     places = run.offsets[[x.register for x in (*scheme.observed.values(), *counters)]]
     faults = run.offsets[[amount.register for amount, _ in scheme.faults.values()]]
     numbers, profiles = np.full((len(request.times), len(places)), np.nan), _Profiles(run, request)
@@ -92,6 +109,7 @@ def record(run: Run, request: Request, report: Callable[[float], None]) -> dict[
         profiles.note(i)
     entered, left, aged_out, cut_off = numbers[:, -4:].T
     found = {"entered": entered, "left": left + aged_out + cut_off, "cut_off": cut_off}
+    found["tallies"] = numbers[:, len(scheme.observed) : -4]
     kinds = np.array([kind for kind, _ in scheme.observed])
     owns = np.array([[x.owner == owner for owner in system.owners] for x in system.pools.values()])
     for kind in ("values", "flows", "totals", "turnover", "sudden"):

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mckendrick.model.graph import TAU, A, sample
+from mckendrick.model.graph import TAU, A, Node, sample
+from mckendrick.model.landmarks import moment_of
 from mckendrick.model.signs import bad_value
-from mckendrick.numerics.arrays import Array, subdivide
+from mckendrick.numerics.arrays import Array, positions, subdivide
 from mckendrick.numerics.panels import rule
 from mckendrick.simulation import transport
 from mckendrick.simulation.assembler import Shape, Value
@@ -35,11 +36,27 @@ def _most_cells(axis: Axis, plan: Plan, parts: int) -> int:
     return int(cells)
 
 
+def _outlet(edges: Array, sharp: Array, pulse: Node) -> Array:
+    """Weights on the people in each cell that give their density just before a pulse: the slope
+    there of a polynomial through their running total."""
+    weights, at = np.zeros(len(edges) - 1), moment_of(pulse)[1]
+    last = int(np.abs(edges - at).argmin())
+    if not last or abs(edges[last] - at) > 1e-9 * at:
+        return weights
+    first = last - 1
+    while first and last - first < 3 and not sharp[first]:
+        first -= 1
+    x = (edges[first:last] - at) / (at - edges[first])
+    slopes = np.linalg.inv(x[:, None] ** np.arange(1, len(x) + 1))[0] / (at - edges[first])
+    weights[first:last] = -np.cumsum(slopes)
+    return weights
+
+
 class Size:
     """What a run with each step cut into `parts` would take."""
 
     def __init__(self, scheme: Scheme, plan: Plan, parts: int) -> None:
-        self.axes = [plan.axes.get(name) for name in (None, *scheme.axes)]
+        self.axes = [plan.axes.get(name) for name in (None, *scheme.clocks)]
         self.cells = [_most_cells(axis, plan, parts) if axis else 1 for axis in self.axes]
         self.cells.append(self.cells[0])
         shapes = scheme.listing.shapes
@@ -52,7 +69,7 @@ class Size:
         ]
         self.spare = max(self.of(block.shape) for block in scheme.blocks.values())
         self.bytes = 8 * (self.offsets[-1] + self.spare)
-        start, stop = scheme.listing.sections[0]
+        start, stop = 0, scheme.listing.sections[1][1]
         touched = (
             map(self.of, (shapes[r] for r in row)) for row in scheme.listing.code[start:stop, 1:4]
         )
@@ -101,10 +118,11 @@ class Run:
             self.view(value)[...] = number
         self.cohorts = self._cohorts(most)
         # A step of no length lays out the cells.
-        transport.advance(self.machine, self.cohorts, 0, np.zeros(2), np.zeros(1, bool), 0, -1)
+        transport.advance(self.machine, self.cohorts, 0, np.zeros(2), np.zeros(1, bool), 0, 0, -1)
         for name in prepared.system.initial:
             self.view(scheme.blocks[name])[...] = self._initial(prepared, name)
         self.machine.first[:] = 0
+        self._section(1)
 
     def _cohorts(self, most: int) -> transport.Cohorts:
         scheme, axes = self.scheme, len(self.size.axes)
@@ -112,9 +130,10 @@ class Run:
             [self.offsets[x.register] for x in pair]
             for pair in zip(scheme.centres, scheme.widths, strict=True)
         ]
+        shadows = list(scheme.shadows.values())
         blocks = [
-            (self.offsets[x.register], self.offsets[-1], *x.shape)
-            for x in scheme.blocks.values()
+            (self.offsets[x.register], self.offsets[-1], *x.shape, x in shadows)
+            for x in sorted([*scheme.blocks.values(), *shadows], key=lambda x: x.shape[0])
             if any(x.shape)
         ]
         cohorts = transport.Cohorts(
@@ -122,12 +141,13 @@ class Run:
             pinned=np.zeros((axes, most), dtype=bool),
             edges_in_use=np.zeros(axes, dtype=np.int64),
             cuts=np.full((axes, most + 1), np.inf),
+            steep=np.zeros((axes, most + 1), dtype=bool),
             ends=np.array([axis.breaks[-1] if axis else 0.0 for axis in self.size.axes]),
             natural=np.array([bool(axis and axis.natural) for axis in self.size.axes]),
             lives=np.zeros((axes, 63)),
             early=np.zeros((axes, 63)),
             geometry=np.array(geometry, dtype=np.int64),
-            blocks=np.array(blocks, dtype=np.int64).reshape(-1, 4),
+            blocks=np.array(blocks, dtype=np.int64).reshape(-1, 5),
             new_edges=np.zeros(most),
             new_sharp=np.zeros(most, dtype=bool),
             plan=np.zeros((2 * most + 3, 3), dtype=np.int64),
@@ -140,6 +160,7 @@ class Run:
                 cohorts.moving[i, :n, transport.START] = edges[0] - edges
                 cohorts.pinned[i, :n] = np.isin(edges, axis.jumps) | (edges == edges[0])
                 cohorts.cuts[i, : len(cuts)] = cuts
+                cohorts.steep[i, positions(cuts, axis.pulses)] = True
                 cohorts.lives[i] = axis.lives(self.plan.step)
                 cohorts.early[i] = axis.early(self.plan.step)
         return cohorts
@@ -201,11 +222,11 @@ class Run:
             following = plan.times[np.minimum(whole + 1, len(plan.times) - 1)]
             times = plan.times[whole] + (following - plan.times[whole]) * (part / self.parts)
             pins = plan.pinned[whole] & (part == 0)
-            done, at, stop = 0, -1, listing.sections[0][1]
+            done, at, (middle, stop) = 0, -1, listing.sections[1]
             while done < len(times) - 1:
                 resume, number = self._call(at) if at >= 0 else -1, self.steps_done + done
                 more, at = transport.advance(
-                    machine, cohorts, number, times[done:], pins[done:], stop, resume
+                    machine, cohorts, number, times[done:], pins[done:], middle, stop, resume
                 )
                 done += more
             self.steps_done = int(numbers[-1])
@@ -216,7 +237,12 @@ class Run:
         memory = self.machine.memory
         memory[transport.TIME] += 4e-12 * max(memory[transport.TIME], self.plan.step)
         memory[transport.STEP] = self.plan.step / self.parts
-        at, stop = self.scheme.listing.sections[1]
+        for (pulse, axis), weights in self.scheme.outlets.items():
+            self.view(weights).flat = _outlet(self.edges(axis), self.machine.sharp[axis], pulse)
+        self._section(2)
+
+    def _section(self, index: int) -> None:
+        at, stop = self.scheme.listing.sections[index]
         while (at := execute(self.machine, at, stop)) < stop:
             at = self._call(at)
 

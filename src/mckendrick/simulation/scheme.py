@@ -4,231 +4,238 @@ Rates are taken at the middle of the step, from a predicted population. With tho
 pool loses the share 1 - exp(-hazard * step / 2) and its flows divide the leavers, first through
 the pools in order and then back. That is second order, keeps every count non-negative at any
 step, and moves people without making or losing any.
+
+A pulse in age or duration acts on those who have just crossed it. They are known from a *shadow*:
+a copy of the pool's people short of the pulse, which moves along with the pool.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 
-from mckendrick.model import graph, sums
-from mckendrick.model.algebra import derivative, substitute
-from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, add_all, walk
-from mckendrick.model.landmarks import linear_form
+from mckendrick.model import sums
+from mckendrick.model.algebra import substitute
+from mckendrick.model.graph import ONE, TAU, A, Node, T, add_all, apply, walk
+from mckendrick.model.landmarks import moment_of
 from mckendrick.model.system import Link, System
-from mckendrick.simulation.assembler import BY_AGE, NUMBER, Assembler, Value
+from mckendrick.simulation.assembler import BY_AGE, NUMBER, Assembler, Assignments, Value
+from mckendrick.simulation.reading import STEP, Reading
 
-Blocks = Mapping[str, Value]
-
-
-def is_tracked(switch: Node) -> bool:
-    """Whether the cells are cut where the switch flips, so that none of them straddles it."""
-    form = linear_form(switch) or {}
-    along_cohorts = len(form) == 3 and "t" in form and sum(form.values()) == form[""]
-    return "state" not in switch.free and (len(switch.free) == 1 or along_cohorts or len(form) == 1)
+Moved = list[tuple[Link, Value]]  # people who took each link, by age if they have one
 
 
-class Reading:
-    """Expressions evaluated on one population; `before` is that of half a step earlier.
+@dataclass(frozen=True)
+class Tally:
+    """A count of all who have taken some links, each with a `weight` by age."""
 
-    Given the `plain` reading of the same population, its numbers are carried forward by the
-    `trends` that they showed in the last step.
-    """
-
-    def __init__(
-        self,
-        scheme: "Scheme",
-        blocks: Blocks,
-        before: "Reading | None" = None,
-        plain: "Reading | None" = None,
-    ) -> None:
-        self.scheme, self.blocks, self.before, self.plain = scheme, blocks, before, plain
-        self.trends: dict[Node, Value] = {}
-        self.do = scheme.do
-        self.done: dict[tuple[Node, int], Value] = {}
-        self.blends: set[Value] = set()
-
-    def __call__(self, root: Node, axis: int = 0) -> Value:
-        """`axis` is the one along which tau, or b, runs."""
-        for node in walk([root], stop=lambda n: graph.is_atom(n) or (n, axis) in self.done):
-            if (node, axis) not in self.done:
-                self.done[node, axis] = self._value(node, axis)
-        return self.done[root, axis]
-
-    def _value(self, node: Node, axis: int) -> Value:
-        scheme = self.scheme
-        if node.op == "const":
-            return scheme.assembler.number(node.value)
-        if node.op == "var":
-            if node is B:
-                return self.do("recast", scheme.centres[0], shape=(axis, False))
-            return scheme.time if node is T else scheme.centres[axis if node is TAU else 0]
-        if graph.is_atom(node) and self.plain and not node.free & graph.CLOCKS:
-            if node not in self.trends:
-                self.trends[node] = scheme.assembler.input(NUMBER)
-            return self.do("add", self.plain(node), self.do("mul", self.trends[node], scheme.step))
-        if graph.is_atom(node):
-            return self._atom(node, axis)
-        args = [self.done[arg, axis] for arg in node.args]
-        value = self.do(node.op, *args, data=node.value)
-        if node.op in ("lt", "le") and self.before:
-            if not is_tracked(switch := node.args[1] - node.args[0]):
-                value = self._share_of_cell(switch, value, axis)
-                self.blends.add(value)
-        elif node.op == "where" and args[0] in self.blends and graph.is_truth(node.args[0]):
-            rest = self.do("sub", self(graph.ONE), args[0])
-            value = self.do("add", self.do("mul", args[0], args[1]), self.do("mul", rest, args[2]))
-        elif node.op in ("mul", "sub") and self.blends.intersection(args):
-            self.blends.add(value)
-        return value
-
-    def _share_of_cell(self, switch: Node, plain: Value, axis: int) -> Value:
-        """The share of a cell and a step in which a switch is positive, where no cut tracks it."""
-        assert self.before
-        scheme, do, here = self.scheme, self.do, self(switch, axis)
-        change = do("abs", do("sub", here, self.before(switch, axis)))
-        spans = [do("add", change, change)]
-        for clock in (A, B, TAU, T):
-            if (slope := derivative(switch, clock)) is not ZERO:
-                width = scheme.step if clock is T else scheme.widths[axis if clock is TAU else 0]
-                width = do("recast", width, shape=(axis, False)) if clock is B else width
-                spans.append(do("mul", do("abs", self(slope, axis)), width))
-        span = reduce(lambda x, y: do("max", x, y), spans)
-        share = do("clean", do("add", self(graph.const(0.5)), do("div", here, span)))
-        return do("where", span, do("min", share, self(graph.ONE)), plain)
-
-    def _atom(self, node: Node, axis: int) -> Value:
-        scheme, do = self.scheme, self.do
-        if node.op == "at" and "b" in node.free:
-            return do("recast", self(substitute(node, {B: A})), shape=(axis, False))
-        if axis:
-            return self(node)
-        if node.op == "at":
-            age = self(node.args[1])
-            value = do("sample", self(node.args[0]), age, shape=age.shape)
-            return do("clean", value) if node.args[0].op == "state" else value
-        if node.op == "integral":
-            return do("dot", self(node.args[0]), scheme.widths[0], shape=NUMBER)
-        if node.op == "kernel":
-            core, people = node.args[0], do("mul", self(node.args[1]), scheme.widths[0])
-            if core.free <= {"a", "b"}:
-                return do("kernel", people, data=core)
-            others = do("recast", people, shape=(scheme.pairs, False))
-            both = do("mul", self(core, scheme.pairs), do("copy", self(graph.ONE), shape=BY_AGE))
-            return do("dot", both, others, shape=BY_AGE)
-        people = self.blocks[node.value]
-        axis, aged = people.shape
-        if node.op == "moment":
-            people = do("dot", self(node.args[0], axis), people, shape=(0, aged))
-        return do("div", people, scheme.widths[0]) if aged else people
+    takes: Callable[[System, Link], bool]
+    weight: Node = ONE
 
 
 class Scheme:
-    """The two sections of the `listing` take a step of the flows, and fill `observed`."""
+    """The sections of the `listing` take a step of the flows, end it once the cohorts have moved,
+    and fill `observed`, the `marginals` by age, and the sums of `fields` by age."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(
+        self, system: System, tallies: Sequence[Tally] = (), fields: Sequence[Node] = ()
+    ) -> None:
         self.system = system
         self.assembler = assembler = Assembler()
         self.do = assembler.do
         self.time, self.step, self.aged_out, self.cut_off = (
             assembler.input(NUMBER) for _ in range(4)
         )
-        timed = [name for name, pool in system.pools.items() if pool.timed]
-        self.axes = {name: axis for axis, name in enumerate(timed, 1)}
-        self.pairs = len(timed) + 1
-        shapes = [BY_AGE, *((axis, False) for axis in self.axes.values())]
+        self.one = assembler.number(1.0)
+        leaders = {name: system.kin(name)[0].name for name, x in system.pools.items() if x.timed}
+        self.clocks = list(dict.fromkeys(leaders.values()))
+        self.axes = {name: self.clocks.index(leader) + 1 for name, leader in leaders.items()}
+        self.pairs = len(self.clocks) + 1
+        shapes = [BY_AGE, *((axis, False) for axis in range(1, self.pairs))]
         self.centres = [assembler.input(shape) for shape in shapes]
         self.widths = [assembler.input(shape) for shape in shapes]
         self.blocks = {
             name: assembler.input((self.axes.get(name, 0), pool.aged))
             for name, pool in system.pools.items()
         }
+        self.shadows = {
+            (name, pulse): assembler.input(block.shape)
+            for name, block in self.blocks.items()
+            for pulse in system.pulses(name)
+            if moment_of(pulse)[0] is not T
+        }
         self.entered, self.left = assembler.input(NUMBER), assembler.input(NUMBER)
+        self.tallies = [(tally, assembler.input(NUMBER)) for tally in tallies]
+        self.given = {x: assembler.input(NUMBER) for x in system.links if x.kind == "quota"}
         # For each checked flow: the people that its negative or undefined rate would have
         # moved, and when that began.
         self.faults: dict[Link, tuple[Value, Value]] = {}
+        self.outlets: dict[tuple[Node, int], Value] = {}
         self.observed: dict[tuple[str, str], Value] = {}
         self.marginals: dict[str, Value] = {}
-        self.listing = assembler.assemble([self._step(), self._observe()])
+        self.fields = [(node, assembler.input(BY_AGE)) for node in fields]
+        self.listing = assembler.assemble([self._step(), self._end(), self._observe()])
+
+    def outlet(self, pulse: Node, axis: int) -> Value:
+        """The weights, which a run supplies, that turn people into the flow reaching a pulse."""
+        if (clock := moment_of(pulse)[0]) is T:
+            return self.assembler.number(0.0)
+        key = pulse, 0 if clock is A else axis
+        if key not in self.outlets:
+            self.outlets[key] = self.assembler.input((key[1], clock is A))
+        return self.outlets[key]
 
     def _sum(self, values: list[Value]) -> Value:
         return reduce(lambda x, y: self.do("add", x, y), values or [self.assembler.number(0.0)])
 
-    def _rate(self, read: Reading, link: Link) -> Value:
-        return read(link.rate, self.axes.get(link.source or "", 0))
+    def _whole(self, people: Value) -> Value:
+        return people if people.shape == NUMBER else self.do("dot", people, self.one, shape=NUMBER)
+
+    def _read(self, read: Reading, link: Link, node: Node | None = None) -> Value:
+        return read(node or link.rate, self.axes.get(link.source or "", 0))
 
     def _enter(self, blocks: dict[str, Value], name: str, people: Value) -> None:
         block = blocks[name]
         blocks[name] = self.do("add" if block.shape == people.shape else "enter", block, people)
 
-    def _sweep(
-        self, read: Reading, blocks: dict[str, Value], stages: list[list[Link]]
-    ) -> list[list[Value]]:
-        """Half a step for each stage in turn; give those who came and those who left."""
-        do, one = self.do, self.assembler.number(1.0)
-        half = do("mul", self.step, self.assembler.number(0.5))
-        came: list[Value] = []
-        left: list[Value] = []
+    def _part(self, people: Value, share: Value, shape: tuple[int, bool]) -> Value:
+        if people.shape == shape:
+            return self.do("mul", people, share)
+        return self.do("dot", people, share, shape=shape)
+
+    def _pass_on(self, blocks: dict[str, Value], link: Link, people: Value, share: Value) -> None:
+        if link.target:
+            aged = self.system.pools[link.target].aged
+            shape = people.shape if link.kind == "move" else (0, aged)
+            self._enter(blocks, link.target, self._part(people, share, shape))
+
+    def _sweep(self, read: Reading, blocks: dict[str, Value], stages: list[list[Link]]) -> Moved:
+        """Half a step for each stage in turn."""
+        do, half = self.do, self.do("mul", self.step, self.assembler.number(0.5))
+        moved: Moved = []
         for links in stages:
             source = links[0].source
-            rates = [do("clean", self._rate(read, link)) for link in links]
+            if links[0].kind == "quota":
+                now = Reading(self, dict(blocks))
+                rates = [do("mul", do("clean", self._read(now, link)), half) for link in links]
+                taken = [
+                    (x, blocks[x.source or ""], do("min", y, self.one))
+                    for x, y in zip(links, rates, strict=True)
+                ]
+                moved += self._take(blocks, taken)
+                continue
+            rates = [do("clean", self._read(read, link)) for link in links]
             if source is None:
                 for link, rate in zip(links, rates, strict=True):
                     people = do("mul", rate, half)
                     people = do("mul", people, self.widths[0]) if link.kind == "inflow" else people
                     self._enter(blocks, link.target or "", people)
-                    came.append(do("dot", people, one, shape=NUMBER))
+                    moved.append((link, people))
                 continue
-            targets = {
-                target: self._sum(
-                    [r for r, x in zip(rates, links, strict=True) if x.target == target]
-                )
-                for target in (link.target for link in links)
-            }
-            hazard = self._sum(list(targets.values()))
+            # Links that nothing tells apart go as one.
+            ways: dict[object, list[tuple[Link, Value]]] = {}
+            for link, rate in zip(links, rates, strict=True):
+                counted = tuple(tally.takes(self.system, link) for tally, _ in self.tallies)
+                ways.setdefault((link.target, link.kind, counted), []).append((link, rate))
+            together = {way[0][0]: self._sum([x for _, x in way]) for way in ways.values()}
+            hazard = self._sum(list(together.values()))
             gone, people = do("gone", do("mul", hazard, half)), blocks[source]
-            blocks[source] = do("mul", people, do("sub", one, gone))
-            for target, rate in targets.items():
-                share = gone if len(targets) == 1 else do("mul", do("div", gone, hazard), rate)
-                shape = (0, target is not None and self.system.pools[target].aged)
-                same = people.shape == shape
-                moved = do("mul", people, share) if same else do("dot", people, share, shape=shape)
-                if target:
-                    self._enter(blocks, target, moved)
-                else:
-                    left.append(moved)
-        return [came, left]
+            blocks[source] = do("mul", people, do("sub", self.one, gone))
+            for link, rate in together.items():
+                share = gone if len(ways) == 1 else do("mul", do("div", gone, hazard), rate)
+                self._pass_on(blocks, link, people, share)
+                moved.append((link, self._part(people, share, (0, people.shape[1]))))
+        return moved
 
-    def _step(self) -> list[tuple[Value, Value]]:
-        # A stage is the flows from one source. Restarting the duration clock is a stage apart,
-        # as those who restart remain exposed to the other flows.
+    def _take(self, blocks: dict[str, Value], taken: list[tuple[Link, Value, Value]]) -> Moved:
+        """At one instant, each link takes a share of some of its source's people."""
+        do = self.do
+        for link, people, share in taken:
+            left = do("sub", blocks[link.source or ""], do("mul", people, share))
+            blocks[link.source or ""] = do("clean", left)
+        for link, people, share in taken:
+            self._pass_on(blocks, link, people, share)
+        return [(x, self._part(people, y, (0, people.shape[1]))) for x, people, y in taken]
+
+    def _short_of(self, name: str, pulse: Node) -> Value:
+        clock, at = moment_of(pulse)
+        centres = self.centres[self.axes[name] if clock is TAU else 0]
+        return self.do("lt", centres, self.assembler.number(at))
+
+    def _cross(self, blocks: dict[str, Value]) -> Moved:
+        """The pulses that people reached in the last half step: a quarter step ago, on average."""
+        do, read, taken = self.do, Reading(self, {}), []
+        earlier = {clock: clock - STEP / 4 for clock in (A, TAU, T)}
+        for (name, pulse), shadow in self.shadows.items():
+            crossed = do("mul", shadow, do("sub", self.one, self._short_of(name, pulse)))
+            crossed = do("min", crossed, blocks[name]) if all(shadow.shape) else crossed
+            for link in (link for link in self.system.leaving[name] if link.pulse is pulse):
+                share = self._read(read, link, substitute(link.share, earlier))
+                taken.append((link, crossed, do("min", do("clean", share), self.one)))
+        return self._take(blocks, taken)
+
+    def _results(self, blocks: Mapping[str, Value], moved: Moved) -> list[tuple[Value, Value]]:
+        """What a section leaves behind: the pools, their shadows, and the counts."""
+        found = [(self.blocks[name], value) for name, value in blocks.items() if value.op]
+        for (name, pulse), shadow in self.shadows.items():
+            found.append((shadow, self.do("mul", blocks[name], self._short_of(name, pulse))))
+        counts = [
+            (Tally(lambda _, link: not link.source), self.entered),
+            (Tally(lambda _, link: not link.target), self.left),
+        ]
+        read = Reading(self, {})
+        for tally, count in (*counts, *self.tallies):
+            amounts = []
+            for people in (x for link, x in moved if tally.takes(self.system, link)):
+                youngest = substitute(tally.weight, {A: ONE * self.system.ages[0]})
+                weight = read(tally.weight if people.shape[1] else youngest)
+                amounts.append(self.do("dot", people, weight, shape=NUMBER))
+            found += [(count, self._sum([count, *amounts]))] if amounts else []
+        return found
+
+    def _stages(self) -> list[list[Link]]:
+        """A stage is the flows from one source, or those that share a capacity. Restarting the
+        duration clock is a stage apart, as those who restart remain exposed to the other flows."""
+        quotas: dict[str, list[Link]] = {}
+        for link in self.given:
+            quotas.setdefault(link.place, []).append(link)
         stages = [
-            [x for x in self.system.links if (x.source, x.target == source) == (source, restart)]
+            [
+                link
+                for link in self.system.leaving.get(source, ())
+                if (link.target == source) == restart and not link.pulse and link.kind != "quota"
+            ]
             for source in (None, *self.system.pools)
             for restart in (False, True)
         ]
-        order = [stage for stage in stages if stage]
-        start, predicted, blocks = Reading(self, self.blocks), dict(self.blocks), dict(self.blocks)
-        ahead = Reading(self, self.blocks, plain=start)
+        return [*quotas.values(), *filter(None, stages)]
+
+    def _step(self) -> Assignments:
+        order, blocks = self._stages(), dict(self.blocks)
+        moved = self._cross(blocks)
+        start, predicted = Reading(self, dict(blocks)), dict(blocks)
+        ahead = Reading(self, start.blocks, plain=start)
         self._sweep(ahead, predicted, order)
         # Fields have no trend. Over durations, where it matters most, they get a second try.
         if any(
             x.op == "kernel" and "moment" in {y.op for y in walk([x])}
             for x in walk(self.system.rates)
         ):
-            second, predicted = Reading(self, predicted), dict(self.blocks)
+            second, predicted = Reading(self, predicted), dict(blocks)
             self._sweep(second, predicted, order)
         middle = Reading(self, predicted, start)
-        came, left = self._sweep(middle, blocks, order + order[::-1])
-        assignments = [(self.blocks[name], value) for name, value in blocks.items() if value.op]
+        moved += self._sweep(middle, blocks, order + order[::-1])
+        assignments = self._results(blocks, moved)
         for atom, trend in ahead.trends.items():
             change = self.do("sub", middle(atom), start(atom))
             assignments.append((trend, self.do("div", change, self.step)))
-        assignments += [(self.entered, self._sum([self.entered, *came]))]
-        assignments += [(self.left, self._sum([self.left, *left]))]
+        for link, given in self.given.items():
+            people = self._sum([self._whole(x) for other, x in moved if other is link])
+            assignments.append((given, self.do("div", people, self.step)))
         for link in self.system.links:
-            if link.rate.free in (frozenset(), {"a", "tau"}):
+            if link.rate.free in (frozenset(), {"a", "tau"}) or link.pulse or link in self.given:
                 continue  # sampled when the model was checked
-            exposed = self.widths[0] if link.kind == "inflow" else self.assembler.number(1.0)
-            wrong = self.do("fault", self._rate(middle, link))
+            exposed = self.widths[0] if link.kind == "inflow" else self.one
+            wrong = self.do("fault", self._read(middle, link))
             wrong = self.do("dot", wrong, predicted.get(link.source or "", exposed), shape=NUMBER)
             amount, since = self.faults[link] = (
                 self.assembler.input(NUMBER),
@@ -238,16 +245,46 @@ class Scheme:
             assignments += [(amount, self.do("add", amount, self.do("mul", wrong, self.step)))]
         return assignments
 
-    def _observe(self) -> list[tuple[Value, Value]]:
+    def _end(self) -> Assignments:
+        """The crossings of the second half step, then the pulses that are due at this time."""
+        blocks, read, taken = dict(self.blocks), Reading(self, {}), []
+        moved, done, assignments = self._cross(blocks), {}, []
+        for link in self.system.links:
+            if link.pulse and link.source and moment_of(link.pulse)[0] is T:
+                at = moment_of(link.pulse)[1]
+                reached = read(apply("le", at * (1 - 2e-12), T))
+                if at not in done:
+                    done[at] = self.assembler.input(NUMBER)
+                    assignments.append((done[at], reached))
+                then = substitute(link.share, {T: ONE * (at * (1 + 4e-12))})
+                share = self.do("min", self.do("clean", self._read(read, link, then)), self.one)
+                due = self.do("sub", reached, done[at])
+                taken.append((link, blocks[link.source], self.do("mul", share, due)))
+        moved += self._take(blocks, taken)
+        return [*self._results(blocks, moved), *assignments]
+
+    def _flow(self, read: Reading, name: str) -> Value:
+        links = [link for link in self.system.links if link.name == name]
+        flows = {link: sums.flow(self.system, link, link.rate) for link in links}
+        # Once nobody is left waiting, a quota takes people as they come.
+        quotas = [
+            self.do("where", read(flow), read(flow), self.given[link])
+            for link, flow in flows.items()
+            if link in self.given
+        ]
+        return self._sum([read(add_all(flows[x] for x in links if x not in self.given)), *quotas])
+
+    def _observe(self) -> Assignments:
         system, do, read = self.system, self.do, Reading(self, self.blocks)
-        one = self.assembler.number(1.0)
         found = {
-            ("totals", name): do("dot", x, one, shape=NUMBER) for name, x in self.blocks.items()
+            ("totals", name): do("dot", x, self.one, shape=NUMBER)
+            for name, x in self.blocks.items()
         }
         found |= {("values", name): read(node) for name, node in system.values.items()}
-        found |= {("flows", name): read(node) for name, node in sums.named_flows(system).items()}
+        found |= {("flows", name): self._flow(read, name) for name in system.flow_names}
         for name, pool in system.pools.items():
-            hazard = do("clean", read(system.hazard(name), self.axes.get(name, 0)))
+            links = [x for x in system.leaving.get(name, ()) if not x.pulse and x not in self.given]
+            hazard = do("clean", read(add_all(x.rate for x in links), self.axes.get(name, 0)))
             outflow = do("mul", hazard, self.blocks[name])
             born = [
                 x
@@ -255,7 +292,7 @@ class Scheme:
                 if not x.source and x.target == name and "state" in x.rate.free
             ]
             births = read(add_all(sums.flow(system, link, link.rate) for link in born))
-            found["turnover", name] = do("max", do("dot", outflow, one, shape=NUMBER), births)
+            found["turnover", name] = do("max", do("dot", outflow, self.one, shape=NUMBER), births)
             # The flow out of cells that one step would empty, unless they end within it anyway.
             sudden = do("lt", self.assembler.number(6.0), do("mul", hazard, self.step))
             ends = [(system.ages[1], self.centres[0])] * pool.aged
@@ -272,5 +309,7 @@ class Scheme:
                 self.marginals[name] = block
             elif block.shape[1]:
                 self.marginals[name] = self.assembler.input(BY_AGE)
-                assignments.append((self.marginals[name], do("dot", block, one, shape=BY_AGE)))
+                assignments.append((self.marginals[name], do("dot", block, self.one, shape=BY_AGE)))
+        for node, sums_by_cell in self.fields:
+            assignments.append((sums_by_cell, do("mul", read(node), self.widths[0])))
         return assignments

@@ -26,12 +26,14 @@ class Cohorts(NamedTuple):
     pinned: Array  # whether it marks a jump
     edges_in_use: Array
     cuts: Array  # from the axis's start to its end, then infinity
+    steep: Array  # for each cut, whether a pulse makes the density jump there
     ends: Array
     natural: Array  # whether that end is the model's own, not just where nobody is left
     lives: Array  # how far an edge lasts, by the power of 2 in its step's number
     early: Array  # before which time it lasts for good, by the same power
     geometry: Array  # where in memory the cells' centres and widths go
-    blocks: Array  # for each pool with a clock: its place, a spare place, its axis, aged or not
+    blocks: Array  # for each pool with a clock: its place, a spare place, its axis, aged or not,
+    # and whether it is a shadow, whose people are not real
     new_edges: Array
     new_sharp: Array
     plan: Array
@@ -145,7 +147,7 @@ def _cells_at(cohorts: Cohorts, axis: int, time: float, near: float) -> int:
         kept += 1
         while cuts[cut] <= x + near + 1e-13 * x:
             n, cut = n + 1, cut + 1
-            edges[n], sharp[n] = cuts[cut - 1], False
+            edges[n], sharp[n] = cuts[cut - 1], cohorts.steep[axis, cut - 1]
         if cuts[cut] == np.inf:
             break
         if x > edges[n] + near + 1e-13 * x:
@@ -222,7 +224,8 @@ def _move(
                 here, there = memory[place + row * stride :], memory[spare:]
                 fill(there, still * apart, 0.0)
                 fill(there[until * apart :], size - until * apart, 0.0)
-                lost += shift_cells(here, there, old, sharp, plan, cohorts.shares, depth, apart)
+                out = shift_cells(here, there, old, sharp, plan, cohorts.shares, depth, apart)
+                lost += 0.0 if cohorts.blocks[b, 4] else out
                 _copy(here, there, still * apart)
                 _copy(here[until * apart :], there[until * apart :], size - until * apart)
         memory[AGED_OUT if cohorts.natural[axis] else CUT_OFF] += lost
@@ -234,11 +237,14 @@ def _move(
         count[axis] = n
     count[len(cohorts.geometry)] = count[0]  # the axis of the other person in a contact
     memory[TIME] = time
+    last = 0  # blocks on one axis are listed together
     for b in range(len(cohorts.blocks)):
         place, own = cohorts.blocks[b, 0], cohorts.blocks[b, 2]
+        fresh, last = own != last, own
         for row in range(1, count[own] if cohorts.blocks[b, 3] and own else 0):
             people, i = memory[place + row * stride :], 0
-            while i < count[0] and people[i] == 0:
+            end = count[0] if fresh else machine.first[own, row]
+            while i < end and people[i] == 0:
                 i += 1
             machine.first[own, row] = i
 
@@ -274,10 +280,12 @@ def advance(
     number: int,
     times: Array,
     pins: Array,
+    middle: int,
     stop: int,
     resume: int,
 ) -> tuple[int, int]:
-    """Take the steps between `times`: half a move, the flows (code up to `stop`), half a move.
+    """Take the steps between `times`: half a move, the flows (code up to `middle`), half a move,
+    and the pulses (code up to `stop`).
 
     Gives the steps finished, and the instruction at which Python must be called or else -1.
     The first step goes on from the instruction `resume`, unless that is -1.
@@ -287,9 +295,12 @@ def advance(
         if resume < 0:
             _begin_step(machine, cohorts, number + i, times[i], step, pins[i])
             _move(machine, cohorts, times[i] + step / 2, step / 2, np.bool_(False))
-        at = execute(machine, max(resume, 0), stop)
-        if at < stop:
-            return i, at
-        _move(machine, cohorts, times[i + 1], step / 2, np.bool_(True))
+        at = max(resume, 0)
+        for second in range(2):
+            if second and resume < middle + 1:
+                _move(machine, cohorts, times[i + 1], step / 2, np.bool_(True))
+            at = execute(machine, at, stop if second else middle)
+            if at < (stop if second else middle):
+                return i, at
         resume = -1
     return len(times) - 1, -1

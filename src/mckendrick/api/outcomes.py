@@ -1,0 +1,206 @@
+"""What a run comes to: its reproduction number over time, its final size, and scenarios compared."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mckendrick.analysis.validity import check_rtol
+from mckendrick.api import bands
+from mckendrick.api.grouping import by_group
+from mckendrick.api.progress import progress_bar
+from mckendrick.errors import InputError, McKendrickError, NotApplicable
+from mckendrick.model.model import Model, system_of
+from mckendrick.model.system import Link, System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from mckendrick.simulation.scheme import Tally
+
+BASELINE = "baseline"
+
+
+def check_infection(system: System, what: str) -> None:
+    if not system.infected:
+        raise NotApplicable(
+            f"no compartment is infected, so there is no {what}",
+            "Mark the infected compartments with infected = true.",
+        )
+
+
+def infections_into(owner: str) -> Callable[[System, Link], bool]:
+    def takes(system: System, link: Link) -> bool:
+        return (
+            bool(link.target)
+            and system.pools[link.target or ""].owner == owner
+            and system.is_new(link)
+        )
+
+    return takes
+
+
+def _deaths_in(owner: str) -> Callable[[System, Link], bool]:
+    return lambda system, link: not link.target and system.pools[link.source or ""].owner == owner
+
+
+def flow_tallies(system: System) -> list["Tally"]:
+    from mckendrick.simulation.scheme import Tally
+
+    return [Tally(lambda _, link, name=name: link.name == name) for name in system.flow_names]  # type: ignore[misc]
+
+
+def effective(
+    model: Model,
+    until: float,
+    *,
+    every: float | None = None,
+    rtol: float = 1e-3,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The effective reproduction number `r` along a run, at about 50 times by default.
+
+    It is R0 of the infected, were the rest of the population and every rate to stay as they are
+    at that time. `rtol` is relative to its largest value, and `r_error` holds the estimate.
+    """
+    import xarray as xr
+
+    from mckendrick.simulation.effective import effective_numbers
+
+    check_rtol(rtol, 1e-11)
+    system, until = system_of(model), bands.positive(until, "until")
+    check_infection(system, "effective reproduction number")
+    times = bands.output_times(until, until / 50 if every is None else every, 3000)
+    with progress_bar(progress) as report:
+        numbers, errors = effective_numbers(system, times, rtol, report)
+    variables = {"r": ("t", numbers), "r_error": ("t", errors)}
+    return xr.Dataset(variables, {"t": times}, {**bands.provenance(model), "rtol": rtol})
+
+
+def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "xr.Dataset":
+    import xarray as xr
+
+    from mckendrick.simulation.control import solve
+    from mckendrick.simulation.recording import Request
+    from mckendrick.simulation.scheme import Tally
+
+    system = system_of(model)
+    owners, count = system.owners, len(system.owners)
+    tallies = [Tally(infections_into(x) if system.infected else lambda *_: False) for x in owners]
+    tallies += [*(Tally(_deaths_in(x)) for x in owners), *flow_tallies(system)]
+    parts = {
+        "infections": range(count),
+        "deaths": range(count, 2 * count),
+        "cumulative": range(2 * count, len(tallies)),
+    }
+    bound = [list(parts["infections"]), list(parts["deaths"]), *([k] for k in parts["cumulative"])]
+    request = Request(np.array([0.0, until]), {}, tallies=tallies, bound=bound)
+    with progress_bar(progress) as report:
+        solution = solve(system, request, rtol, report)
+    variables = {
+        name + suffix: (
+            "flow" if name == "cumulative" else "compartment",
+            part["tallies"][-1, list(rows)],
+        )
+        for name, rows in parts.items()
+        for suffix, part in zip(("", "_error"), solution, strict=True)
+    }
+    names = {"compartment": owners, "flow": np.array(system.flow_names, dtype=str)}
+    return by_group(model, xr.Dataset(variables, names))
+
+
+def compare(
+    model: Model,
+    until: float,
+    scenarios: Mapping[str, Mapping[str, Any] | Model] | None = None,
+    *,
+    rtol: float = 1e-4,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Infections, deaths and named flows up to `until` in each scenario, and how many it averts.
+
+    A scenario is some values of parameters, or another model; by default they are the model's own
+    `[scenarios]`. The model itself is the baseline. `infections` are by the compartment entered,
+    and `deaths` by the one left for good; `cumulative` holds the named flows. Each has its error,
+    and its shortfall from the baseline, as in `deaths_averted`.
+    """
+    import xarray as xr
+
+    check_rtol(rtol, 1e-13)
+    system_of(model)
+    until, models = bands.positive(until, "until"), {BASELINE: model}
+    scenarios = model.scenarios if scenarios is None else scenarios
+    if not isinstance(scenarios, Mapping) or not scenarios or BASELINE in scenarios:
+        raise InputError(
+            "there is no scenario to compare"
+            if not scenarios
+            else f"the scenarios need names other than '{BASELINE}'",
+            "List them under [scenarios], as in campaign = { coverage = 0.8 }, or use --scenario.",
+        )
+    for name, given in scenarios.items():
+        if not isinstance(given, Mapping | Model):
+            raise InputError(
+                f"the scenario {name!r} is {given!r:.40}", "Give a dictionary or a model."
+            )
+        models[str(name)] = given if isinstance(given, Model) else model.with_parameters(**given)
+    runs = []
+    for name, scenario in models.items():
+        try:
+            runs.append(_counts(scenario, until, rtol, progress))
+        except McKendrickError as error:
+            raise type(error)(f"in {name}, {error.problem}", error.remedy, error.place) from None
+    order = {
+        x: list(dict.fromkeys(y for run in runs for y in run[x].to_numpy())) for x in runs[0].dims
+    }
+    runs = [run.reindex(order, fill_value=0.0) for run in runs]
+    data = xr.concat(runs, "scenario", join="outer").assign_coords(scenario=list(models))
+    for key in [str(key) for key in data.data_vars if not str(key).endswith("_error")]:
+        kind, _, rest = key.partition("_")
+        name, error = f"{kind}_averted" + (rest and f"_{rest}"), data[f"{key}_error"]
+        data[name] = -(data[key] - data[key].sel(scenario=BASELINE, drop=True)) + 0.0
+        both = error + error.sel(scenario=BASELINE, drop=True)
+        data[f"{name}_error"] = both * (data["scenario"] != BASELINE)
+    return data.assign_attrs(bands.provenance(model), rtol=rtol, until=until)
+
+
+def final_size(
+    model: Model,
+    *,
+    age_bands: Sequence[float] | None = None,
+    until: float | None = None,
+    rtol: float = 1e-6,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """How many an outbreak infects, from the initial state until it is over or until `until`.
+
+    `infections` are by the `compartment` entered; `population` is the people at t = 0 among whom
+    they arise, and `attack_rate` the ratio. The initial cases are not counted. With `age_bands`
+    (lower edges), all three are by age too: at infection, and at t = 0. `attrs["until"]` says when
+    the count stopped. Raises InputError if the infection persists.
+    """
+    import xarray as xr
+
+    from mckendrick.simulation.outbreak import outbreak
+
+    check_rtol(rtol, 1e-11)
+    system = system_of(model)
+    check_infection(system, "outbreak")
+    edges = None if age_bands is None else bands.age_band_edges(system, age_bands)
+    until = None if until is None else bands.positive(until, "until")
+    entered = list(
+        dict.fromkeys(system.pools[x.target or ""].owner for x in system.links if system.is_new(x))
+    )
+    with progress_bar(progress) as report:
+        counts = outbreak(
+            system, {x: infections_into(x) for x in entered}, edges, until, rtol, report
+        )
+    variables: dict[str, Any] = {
+        name: (("compartment", "age_band")[: x.ndim], x) for name, x in counts.arrays.items()
+    }
+    coordinates: dict[str, Any] = {"compartment": np.array(entered, dtype=str)}
+    coordinates |= {} if edges is None else {"age_band": edges[:-1]}
+    data = by_group(model, xr.Dataset(variables, coordinates))
+    for key in [str(key) for key in data.data_vars if str(key).startswith("infections")]:
+        people = data[key.replace("infections", "population").removesuffix("_error")]
+        data[key.replace("infections", "attack_rate")] = data[key] / people.where(people > 0)
+    return data.assign_attrs(bands.provenance(model), rtol=rtol, until=counts.until)

@@ -1,0 +1,297 @@
+"""From a stated flow to its links, one for each compartment and group that it moves people from."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mckendrick.errors import InputError
+from mckendrick.model import graph, stays, sums
+from mckendrick.model.algebra import substitute
+from mckendrick.model.graph import ONE, TAU, ZERO, A, B, Node, T, apply, pulse
+from mckendrick.model.groups import Place, Term, axis_words, dotted, of_other, plain
+from mckendrick.model.lowering import CLOCK_OF, STARTS, Scope, gathered
+from mckendrick.model.parts import Flow, Origin, as_keys
+from mckendrick.model.signs import Bound
+from mckendrick.model.system import Link, Pool
+
+_MOMENTS = {"at_age": A, "at_time": T, "at_duration": TAU}
+# What may say how many take a flow, besides `from` and `to`.
+_ENTRIES = ({"births"}, {"inflow"})
+_EXITS = (
+    *({"rate"}, {"rate", "capacity"}, {"capacity"}, {"capacity", "eligible"}),
+    *({"stay"}, {"stay", "share"}, *({"share", key} for key in _MOMENTS)),
+)
+
+Lower = Callable[..., Term]  # the meaning of an expression, given its key in the file
+
+
+@dataclass(frozen=True)
+class _Route:
+    """`place` holds the groups of those who take it, and as the other's those that they go to."""
+
+    source: Pool | None
+    target: Pool | None
+    place: Place
+    moves: bool = False  # to another group of the same compartment
+
+
+def check_clocks(term: Term, pool: Pool, what: str) -> None:
+    name = pool.name.partition(".")[0]
+    if "b" in term.uses:
+        raise InputError(
+            f"{what} uses {term.through('b')} outside contact(...)",
+            "b is the age of the other person in contact(X, kernel); a person's own age is a.",
+        )
+    for variable, present in (("a", pool.aged), ("tau", pool.timed)):
+        if variable in term.uses and not present:
+            clock = CLOCK_OF[variable]
+            other = "; or sum over ages with total(...)" if variable == "a" else ""
+            raise InputError(
+                f"{what} uses {term.through(variable)}, but {name} has no {clock} clock",
+                f'Add "{clock}" to the clocks of {name}{other}.',
+            )
+
+
+def check_axes(term: Term, place: Place, what: str, name: str) -> None:
+    for axis in (axis for axis in term.axes if axis not in place):
+        name = name.partition(".")[0]
+        remedy = f'Add "{axis}" to the groups of {name}, or sum over them with total(...).'
+        if axis[-1] == "'":
+            remedy = "The other person belongs inside contact(X, ...)."
+        raise InputError(f"{what} differs by {axis_words(axis)}, which {name} has not", remedy)
+
+
+def _check_entry(kind: str, term: Term, target: Pool) -> None:
+    if kind == "inflow" and not target.aged:
+        raise InputError(
+            f"inflow is by age, but {target.name} has no age clock",
+            f'Use births instead, or add "age" to the clocks of {target.name}.',
+        )
+    for variable in ("a", "tau") if kind == "births" else ("tau",):
+        if variable in term.uses:
+            raise InputError(
+                f"{kind} uses {term.through(variable)}, but nobody has that clock before entering",
+                "Sum over the parents, as in total(N, fertility).",
+            )
+    check_clocks(term, target, kind)
+
+
+class Flows:
+    """`bounds` collects what must be checked of the values that the links are made from."""
+
+    def __init__(self, scope: Scope, origin: Origin, lower: Lower) -> None:
+        self.scope, self.origin, self.lower = scope, origin, lower
+        self.bounds: list[Bound] = []
+        self._links: list[Link] = []
+        self._ways: dict[str, list[tuple[int, Node, stays.Stay]]] = {}
+
+    def add(self, index: int, flow: Flow) -> None:
+        self.key, self.flow = ("flows", index), flow
+        keys = as_keys(flow)
+        given = keys.keys() - {"name", "from", "to"}
+        if given not in (_EXITS if flow.from_ else _ENTRIES if flow.to else ()):
+            raise InputError(
+                f"this flow has {', '.join(x for x in keys if x != 'name') or 'no keys'}, "
+                "which is no kind of flow",
+                "Give to and births, or to and inflow. Or give from (with to, unless people leave "
+                "the model) and one of: rate, stay, capacity, or share with at_age, at_time or "
+                "at_duration.",
+                self.origin.place(*self.key),
+            )
+        self.routes = list(self._routes())
+        if "stay" in given:
+            self._stays()
+        elif moment := next((key for key in _MOMENTS if key in given), None):
+            self._pulses(moment)
+        elif "capacity" in given:
+            self._limited()
+        else:
+            (kind,) = given
+            term = self._term(keys[kind], kind)
+            for route in self.routes:
+                self._link(route, term.at(route.place), kind, kind)
+
+    def links(self) -> tuple[Link, ...]:
+        for name, listed in self._ways.items():
+            ways = [(share, stay) for _, share, stay in listed]
+            for (at, _, _), rate in zip(listed, stays.rates(ways), strict=True):
+                self._links[at] = replace(self._links[at], rate=rate)
+            what = f"the sum of the shares of the stays in {name}"
+            place = self._links[listed[-1][0]].place
+            self.bounds.append(Bound(stays.whole_share(ways), 1, 1, what, place))
+        return tuple(self._links)
+
+    def _link(self, route: _Route, rate: Node, key: str, kind: str = "rate") -> None:
+        place, name = self.origin.place(*self.key, key), self.flow.name
+        if route.moves and route.source and route.source.timed:
+            if key != "rate":
+                raise InputError(
+                    f"a move between groups keeps the duration in {route.source.name}, "
+                    f"which `{key}` cannot do",
+                    "Give the move a `rate`, or let it lead to another compartment.",
+                    place,
+                )
+            kind = "move"
+        own = (route.place[x] for x in self.scope.groups.dimensions if x in route.place)
+        source, target = (end.name if end else None for end in (route.source, route.target))
+        self._links.append(Link(kind, source, target, rate, name and dotted(name, own), place))
+
+    def _routes(self) -> Iterator[_Route]:
+        scope, groups, flow = self.scope, self.scope.groups, self.flow
+        with self.origin.at(*self.key, "from"):
+            named = [flow.from_] if isinstance(flow.from_, str) else flow.from_ or ()
+            sources = [scope.members(text) for text in named]
+        with self.origin.at(*self.key, "to"):
+            if not sources:
+                name, fixed = scope.members(flow.to or "")
+                for place in groups.places(scope.compartments[name], fixed):
+                    yield _Route(None, scope.pool(name, place), place)
+            for name, fixed in sources:
+                for place in groups.places(scope.compartments[name], fixed):
+                    yield from self._onward(name, place)
+
+    def _onward(self, name: str, place: Place) -> Iterator[_Route]:
+        scope, groups, text = self.scope, self.scope.groups, self.flow.to
+        source = scope.pool(name, place)
+        if text is None:
+            yield _Route(source, None, place)
+            return
+        if text in groups.dimensions:
+            target, kept = name, {axis: x for axis, x in place.items() if axis != text}
+            groups.chosen(name, list(place), groups.dimensions[text][:1])
+        else:
+            only_labels = text.partition(".")[0] in groups.dimension_of
+            target, fixed = scope.members(f"{name}.{text}" if only_labels else text)
+            kept = {**place, **fixed}
+        for there in groups.places(scope.compartments[target], kept):
+            pool, moves = scope.pool(target, there), target == name and text != name
+            if pool.aged and not source.aged:
+                raise InputError(
+                    f"{name} has no age clock, so its people cannot enter {target}, which has one",
+                    f'Add "age" to the clocks of {name}, or use births or inflow.',
+                )
+            others = {of_other(text): there[text]} if text in groups.dimensions else {}
+            if not (moves and pool is source):
+                yield _Route(source, pool, {**there, **place, **others}, moves)
+
+    def _term(self, text: Any, *key: str, fixed: bool = False) -> Term:
+        """A checked expression. A `fixed` one may not read the population."""
+        what = f"the {key[-1]}"
+        with self.origin.at(*self.key, *key):
+            term = self.lower(text, *self.key, *key)
+            for function in (function for function in STARTS if function in term.uses):
+                raise InputError(
+                    f"{what} uses {term.through(function)}", "It belongs in [initial]."
+                )
+            if self.flow.to in self.scope.groups.dimensions and "b" in term.uses:
+                uses = {"a" if name == "b" else name: via for name, via in term.uses.items()}
+                same_age = self.scope.lifted(lambda node: substitute(node, {B: A}), term)
+                term = replace(same_age, uses=uses)
+            if fixed and any("state" in node.free for node in term.cells.values()):
+                raise InputError(
+                    f"{what} depends on the population", "Use a `rate` or a `capacity` for that."
+                )
+            for route in self.routes:
+                if route.source:
+                    check_clocks(term, route.source, what)
+                elif route.target:
+                    _check_entry(key[-1], term, route.target)
+                pool = route.source or route.target
+                check_axes(term, route.place, what, pool.name if pool else "")
+        return term
+
+    def _bound(self, node: Node, key: str, low: float, high: float) -> None:
+        self.bounds.append(Bound(node, low, high, f"the {key}", self.origin.place(*self.key, key)))
+
+    def _number(self, term: Term, route: _Route, key: str, least: float) -> float:
+        node = term.at(route.place)
+        if node.op != "const" or not least <= node.value < float("inf"):
+            found = f"is {node.value:g}" if node.op == "const" else "is not a plain number"
+            raise InputError(
+                f"`{key}` {found}",
+                f"Give a number {'above 0' if 0 < least < 1e-100 else f'from {least:g} up'}, "
+                "from parameters that do not change with time.",
+                self.origin.place(*self.key, key),
+            )
+        return float(node.value)
+
+    def _require(self, clock: Node, key: str) -> None:
+        with self.origin.at(*self.key, key):
+            for source in filter(None, (route.source for route in self.routes)):
+                check_clocks(plain(clock, {clock.value: key}), source, "this flow")
+
+    def _pulses(self, key: str) -> None:
+        clock, given = _MOMENTS[key], getattr(self.flow, key)
+        self._require(clock, key)
+        shares = self._term(self.flow.share, "share", fixed=True)
+        least = {A: self.scope.ages[0], T: 0.0, TAU: 1e-300}[clock]
+        for text in given if isinstance(given, tuple) else [given]:
+            moments = self._term(text, key)
+            for route in self.routes:
+                at = self._number(moments, route, key, least)
+                share = substitute(shares.at(route.place), {clock: graph.const(at)})
+                self._bound(share, "share", 0, 1)
+                reached = clock is not A or at < self.scope.ages[1]
+                self._link(route, share * pulse(clock - at) if reached else ZERO, "share")
+
+    def _stays(self) -> None:
+        self._require(TAU, "stay")
+        given = self.flow.stay
+        texts = dict(given) if isinstance(given, Mapping) else {}
+        name = texts.pop("distribution", None)
+        terms = {key: self._term(text, "stay", key, fixed=True) for key, text in texts.items()}
+        if self.flow.share is not None:
+            terms["share"] = self._term(self.flow.share, "share", fixed=True)
+        for key in (key for key, term in terms.items() if "tau" in term.uses):
+            raise InputError(
+                f"the {key} uses {terms[key].through('tau')}",
+                "It is fixed on entry: a is the age at entry there.",
+                self.origin.place(*self.key, "stay"),
+            )
+        length = None if name else self._term(given, "stay")
+        for route in self.routes:
+            nodes = {key: term.at(route.place) for key, term in terms.items()}
+            for key, node in nodes.items():
+                limits = {"share": (0, 1), "meanlog": (-700, 700)}.get(key, (1e-300, 1e300))
+                self._bound(node, key, *limits)
+            nodes = {key: substitute(node, {A: A - TAU}) for key, node in nodes.items()}
+            share = nodes.pop("share", None)
+            if length:
+                stay = stays.Stay(fixed=self._number(length, route, "stay", 1e-300))
+            else:
+                stay = stays.distributed(str(name), nodes)
+            if share is not None and route.source:
+                way = len(self._links), share, stay
+                self._ways.setdefault(route.source.name, []).append(way)
+            self._link(route, stays.rates([(ONE, stay)])[0], "stay")
+
+    def _limited(self) -> None:
+        """A capacity is shared by all who take the flow, but for the groups that it differs by."""
+        flow = self.flow
+        capacity = self._term(flow.capacity, "capacity")
+        for clock in graph.CLOCKS & capacity.uses.keys():
+            raise InputError(
+                f"the capacity uses {capacity.through(clock)}",
+                "It is people per unit time; say who they are with `rate` or `eligible`.",
+                self.origin.place(*self.key, "capacity"),
+            )
+        if flow.rate is not None:
+            wanted = self._term(flow.rate, "rate")
+        else:
+            eligible = self._term(flow.eligible or float(flow.eligible is None), "eligible")
+            wanted = self.scope.lifted(graph.truth, eligible)
+        queues: dict[tuple[str, ...], list[Node]] = {}
+        for route in self.routes:
+            assert route.source
+            queue = queues.setdefault(tuple(route.place[x] for x in capacity.axes), [])
+            queue.append(sums.total(route.source, wanted.at(route.place)))
+        for route in self.routes:
+            most = capacity.at(route.place)
+            demand = gathered(queues[tuple(route.place[x] for x in capacity.axes)])
+            self._bound(most, "capacity", 0, float("inf"))
+            if flow.rate is None:
+                self._link(route, wanted.at(route.place) * (most / demand), "capacity", "quota")
+            else:
+                self._link(
+                    route, wanted.at(route.place) * (most / apply("max", most, demand)), "rate"
+                )

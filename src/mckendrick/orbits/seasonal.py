@@ -1,0 +1,229 @@
+"""R0 and the growth rate where rates are periodic (Bacaer and Guernaoui 2006).
+
+The growth rate is the Floquet exponent of a small outbreak, and R0 is the divisor of new
+infections that makes it 0. The outbreak is diluted to a constant size, which keeps the equations
+well scaled however deep the troughs. The exponent is then the mean rate of dilution.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mckendrick.analysis.branches import rescaled
+from mckendrick.analysis.disease_free import invaded_state
+from mckendrick.analysis.equations import Equations
+from mckendrick.analysis.grid import FINE
+from mckendrick.analysis.holding import can_grow, held_as, holding
+from mckendrick.analysis.newton import FIRST_TOLERANCE, unreached
+from mckendrick.analysis.state import State
+from mckendrick.analysis.threshold import Threshold
+from mckendrick.analysis.validity import check_quotas
+from mckendrick.errors import NotApplicable
+from mckendrick.model import graph, landmarks, populations
+from mckendrick.model.algebra import rewrite
+from mckendrick.model.graph import TAU, Node, T, const, sample
+from mckendrick.model.seasons import seasons
+from mckendrick.model.signs import bad_value
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array, distinct, subdivide
+from mckendrick.numerics.cyclic import modes
+from mckendrick.numerics.panels import Mesh
+from mckendrick.orbits import forced
+from mckendrick.orbits.cycle import Cycle
+
+_ORDER, _MOST_TIMES, _MOST_NUMBERS = 8, 2100, 1.5e6
+_FACTOR = graph.given("factor")
+
+Estimate = tuple[float, float]  # a number and its error
+
+
+class _Year:
+    """The period, and the system with its parts that depend on t replaced."""
+
+    def __init__(self, system: System, period: float) -> None:
+        self.period = period
+        self.marks = {node: graph.given(f"season {k}") for k, node in enumerate(seasons(system))}
+        edges = landmarks.breakpoints(self.marks, T, 0.0, period)
+        moments = (landmarks.moment_of(x) for name in system.pools for x in system.pulses(name))
+        for delay in [at for clock, at in moments if clock is TAU] * (len(edges) > 2):
+            edges = distinct(np.append(edges, (edges + delay) % period), 0.0, period)
+        edges = landmarks.panels(self.marks, T, edges, {})
+        self.mesh = Mesh(subdivide(edges, np.ceil(3 * np.diff(edges) / period)), _ORDER)
+        fine = Mesh(self.mesh.edges, 20)
+        self.means = {
+            x: fine.weights @ y[:, 0] / period for x, y in self.forcing(fine.nodes).items()
+        }
+
+    def forcing(self, times: Array) -> dict[Node, Array]:
+        return {mark: sample(node, {T: times})[:, None] for node, mark in self.marks.items()}
+
+    def marked(self, system: System) -> System:
+        def rate(node: Node) -> Node:
+            return rewrite(node, lambda part: part, self.marks)
+
+        return replace(
+            system, links=tuple(replace(x, rate=rate(x.rate)) for x in system.links), values={}
+        )
+
+    def averaged(self, system: System) -> System:
+        means = {mark: const(x) for mark, x in self.means.items()}
+        return replace(
+            self.marked(system).rewritten(lambda x: means.get(x, x)), initial=system.initial
+        )
+
+
+class _Outbreak:
+    """Of the `carriers`, a set of pools that infect one another."""
+
+    def __init__(self, year: _Year, system: System, background: State, carriers: set[str]) -> None:
+        self.year, live = year, carriers | background.totals.keys()
+        self.threshold = Threshold(year.averaged(system).only(live), background)
+        self.mean = self.threshold.solve(1e-5)[0]
+        self.time = self.mean["generation_time"] or 1 / self.threshold.scale
+        self.size = 1e-30 * min((x for x in background.totals.values() if x), default=1.0)
+        part = year.marked(system).only(live)
+        links = (
+            replace(x, rate=x.rate * _FACTOR) if part.is_new(x) and x.target in carriers else x
+            for x in part.links
+        )
+        part = replace(part, links=tuple(links))
+        self.carriers, self.growth = carriers, populations.growth_rate(part, carriers)
+        self.equations = Equations(
+            populations.diluted(part, carriers, carriers, self.size, 1 / self.time)
+        )
+
+    def start(self, level: float, z: float) -> Cycle:
+        """From the mode of the averaged model, by turning the seasons up."""
+        invasion, year = self.threshold.invasion, self.year
+        mode, own = invasion.mode(level, z), invasion.state.values
+        values = {n: mode.get(n, 0 * x) if n.value in self.carriers else x for n, x in own.items()}
+        state = replace(invasion.state, values=values)
+        size = self.size / sum(state.totals[name] for name in self.carriers)
+        state = rescaled(state, dict.fromkeys(self.carriers, size))
+        numbers = {**year.means, _FACTOR: math.exp(level)}
+        state = state.recast(self.equations, settings=numbers)
+        mesh = year.mesh
+        while True:
+            unknowns = np.tile(
+                np.concatenate([state.values[x] for x in self.equations.axes]), (mesh.size, 1)
+            )
+            given = {node: np.full((mesh.size, 1), x) for node, x in numbers.items()}
+            cycle = Cycle(
+                self.equations,
+                state.grid,
+                unknowns,
+                2 * np.pi / year.period,
+                0.0,
+                modes(mesh),
+                given,
+            )
+            if found := forced.steered(cycle, year.forcing(mesh.nodes)):
+                return found
+            if mesh.size > 8 * year.mesh.size or unknowns.size > _MOST_NUMBERS / 8:
+                raise forced.lost()
+            mesh = Mesh(subdivide(mesh.edges, 2), _ORDER)
+
+    def exponent(self, cycle: Cycle) -> float:
+        assert cycle.basis
+        return float(cycle.basis.mean(cycle.field(self.growth))[0])
+
+    def refined(self, cycle: Cycle, rtol: float, unit: float) -> tuple[Cycle, Estimate]:
+        """The exponent, to the tolerance against the `unit` rate."""
+        tolerance = FIRST_TOLERANCE * 10
+        while True:
+            cycle = forced.adapted(cycle, tolerance)
+            assert cycle.basis
+            mesh = Mesh(subdivide(cycle.basis.mesh.edges, 2), _ORDER)
+            denser = forced.resolved(forced.in_time(cycle, mesh, self.year.forcing))
+            here = self.exponent(cycle)
+            by_time, by_grid = self.exponent(denser) - here, 0.0
+            if abs(by_time) > rtol * unit / 2:
+                if 2 * mesh.size > _MOST_TIMES or 2 * denser.unknowns.size > _MOST_NUMBERS:
+                    raise unreached("the seasonal R0 or growth rate", abs(by_time) / unit, rtol)
+                cycle = denser
+                continue
+            if cycle.grid.meshes:
+                by_grid = (
+                    self.exponent(forced.resolved(forced.on_grid(cycle, cycle.grid.layout, FINE)))
+                    - here
+                )
+            if abs(by_grid) <= rtol * unit / 2:
+                error = max(abs(by_time) + abs(by_grid), 1e-12 * unit)
+                return cycle, (here + by_time + by_grid, error)
+            if (tolerance := tolerance / 30) < 1e-13:
+                raise unreached("the seasonal R0 or growth rate", abs(by_grid) / unit, rtol)
+
+    def _at(self, cycle: Cycle, level: float) -> Cycle:
+        found = forced.steered(cycle, {_FACTOR: np.full((len(cycle.unknowns), 1), math.exp(level))})
+        if found is None:
+            raise forced.lost()
+        return found
+
+    def r0(self, rtol: float) -> Estimate:
+        level, slope = -math.log(self.mean["r0"] or 1.0), 1 / self.time
+        cycle = self.start(level, 0.0)
+        for _ in range(30):
+            before = self.exponent(cycle)
+            step = float(np.clip(-before / slope, -1, 1))
+            step = step if abs(step) > 1e-6 else 1e-6  # far enough to measure the slope
+            cycle, level = self._at(cycle, level + step), level + step
+            slope = (self.exponent(cycle) - before) / step
+            if abs(step) < 1e-3:
+                cycle, (exponent, error) = self.refined(cycle, rtol / 2, abs(slope))
+                if (miss := abs(exponent / slope)) * max(miss, abs(step), 1e-4) < rtol / 4:
+                    value = math.exp(exponent / slope - level)
+                    return value, value * (error / slope + miss * max(miss, abs(step), 1e-4))
+        raise forced.lost()
+
+    def growth_rate(self, rtol: float) -> Estimate | None:
+        if (rate := self.mean["growth_rate"]) is None:
+            return None
+        cycle = self.start(0.0, rate)
+        return self.refined(cycle, rtol, max(abs(self.exponent(cycle)), self.threshold.scale))[1]
+
+
+def _check_rates(system: System, year: _Year) -> None:
+    """The model's own checks see t = 0 only."""
+    for link in system.links:
+        factors = [x for x in graph.factors(link.rate) if "state" not in x.free]
+        rate = math.prod(factors, start=graph.ONE)
+        if "t" in rate.free and rate.free <= {"t", "a", "tau"}:
+            span = np.linspace(0.003, 0.997, 41)[:, None] * min(np.ptp(system.ages), 50)
+            values = sample(
+                rate, {T: year.mesh.nodes, graph.A: system.ages[0] + span, TAU: span / 9}
+            )
+            if (wrong := ~(values >= -1e-12 * np.abs(values).max())).any() and not wrong.all():
+                where = {"t": year.mesh.nodes[wrong.any(axis=0)][0]}
+                raise bad_value(link.label, values[wrong][0], where, link.place)
+
+
+def seasonal_threshold(
+    system: System, period: float, rtol: float, *, rated: bool = True
+) -> tuple[Estimate, Estimate | None, System]:
+    """R0, the growth rate, and the system in its steady form."""
+    check_quotas(system)
+    year = _Year(system, period)
+    _check_rates(system, year)
+    how = holding(mean := year.averaged(system))
+    breeding = {name for x in populations.lineages(system) if x.breeds for name in x.pools}
+    if how and any(
+        "t" in x.rate.free and (x.source or x.target) in breeding for x in system.uninfected.links
+    ):
+        if not can_grow(mean):
+            raise NotApplicable(
+                "births or deaths are seasonal, and nothing fixes the size of the population",
+                "Make births a number that does not depend on the population.",
+            )
+        how = "growing"
+    system, mean = held_as(system, how), held_as(mean, how)
+    whole = Threshold(mean, background := invaded_state(mean)).invasion
+    results, rates = [(0.0, 0.0)], []
+    for loop in whole.loop(0.0).groups():
+        carriers = {x.value for x in loop if getattr(x, "op", "") in ("state", "moment")}
+        if carriers := carriers - background.totals.keys():
+            outbreak = _Outbreak(year, system, background, carriers)
+            if outbreak.mean["r0"]:
+                results.append(outbreak.r0(rtol))
+                rates += filter(None, [outbreak.growth_rate(rtol)] if rated else [])
+    return max(results), max(rates, default=None), system

@@ -1,0 +1,126 @@
+"""The effective reproduction number along a simulation."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mckendrick.analysis.equations import Equations
+from mckendrick.analysis.frozen import Frozen
+from mckendrick.analysis.grid import COARSE, FINE, grid_for
+from mckendrick.analysis.invasion import Invasion, invasion_equations
+from mckendrick.analysis.layout import AGE, Layout, first_layout
+from mckendrick.analysis.newton import unreached
+from mckendrick.analysis.starts import Smooth
+from mckendrick.analysis.state import empty_state
+from mckendrick.analysis.threshold import Threshold
+from mckendrick.model import graph
+from mckendrick.model.graph import ZERO, A, Node, apply, const
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
+from mckendrick.numerics.panels import Mesh
+from mckendrick.simulation.control import Solution, solve
+from mckendrick.simulation.passes import Progress
+from mckendrick.simulation.recording import Request
+
+_ORDER, _LEVELS = 6, 5
+
+
+def _bands(mesh: Mesh) -> Array:
+    """Edges of a band around each node."""
+    return mesh.edges[0] + np.append(0.0, np.cumsum(mesh.weights))
+
+
+class _Course:
+    """The frozen parts at each time. One by age is the polynomial, on each panel, that has the
+    simulated sums over its bands; so a jump within a panel keeps its weight."""
+
+    def __init__(self, system: System, times: Array, rtol: float, progress: Progress) -> None:
+        self.frozen, self.times = Frozen(system), times
+        self.layout = replace(first_layout(system), store={})
+        parts = list(self.frozen.parts)
+        self.fields = [node for node in parts if "a" in node.free]
+        sizes = [graph.integral(apply("abs", x)) if x in self.fields else x for x in parts]
+        self.meshes: list[Mesh] = []
+        request = Request(times, {})
+        if self.fields:
+            edges = self.layout.edges[AGE]
+            edges = subdivide(edges, np.ceil(4 * np.diff(edges) / np.ptp(edges)))
+            self.meshes = [Mesh(subdivide(edges, 2**k), _ORDER) for k in range(_LEVELS)]
+            self.bands = distinct(np.concatenate(list(map(_bands, self.meshes))), *edges[[0, -1]])
+            signed = [apply("max", y, 0) for x in self.fields for y in (x, -x)]
+            request = Request(times, {}, fields=signed, field_bands=self.bands)
+        values = {f"{k}": node for k, node in enumerate(sizes)}
+        self.solution: Solution = solve(replace(system, values=values), request, rtol, progress)
+
+    @property
+    def noise(self) -> Array:
+        """The error that the simulation brings, against the largest reproduction number."""
+        values, errors = (np.nan_to_num(part["values"]) for part in self.solution)
+        return (errors / (np.abs(values).max(axis=0) + 1e-300)).sum(axis=1)
+
+    def _field(self, row: int, index: int, mesh: Mesh) -> Node:
+        above, below = self.solution.values["fields"][row, 2 * index : 2 * index + 2]
+        running = np.append(0.0, np.cumsum(above - below))
+        sums = np.diff(running[np.minimum(positions(self.bands, _bands(mesh)), len(running) - 1)])
+        shares = np.diff(mesh.rule.primitive(np.append(0.0, np.cumsum(mesh.rule.weights))), axis=0)
+        values = np.linalg.solve(shares, (mesh.by_panel(sums) / mesh.widths[:, None]).T).T
+        return (
+            apply("call", A, value=Smooth(partial(mesh.interpolate, values)))
+            if values.any()
+            else ZERO
+        )
+
+    def system(self, row: int, level: int) -> System:
+        numbers = zip(self.frozen.parts, self.solution.values["values"][row], strict=True)
+        values = {node: const(x) for node, x in numbers}
+        values |= {x: self._field(row, k, self.meshes[level]) for k, x in enumerate(self.fields)}
+        return self.frozen.at(float(self.times[row]), values)
+
+    def layout_at(self, level: int) -> Layout:
+        return self.layout.with_edges(AGE, self.meshes[level].edges) if self.fields else self.layout
+
+    def number(self, row: int, level: int, layout: Layout) -> float:
+        system = self.system(row, level)
+        nobody = empty_state(Equations(system.only(())), grid_for(layout, FINE))
+        return math.exp(
+            -Invasion(invasion_equations(system, frozenset(), False), nobody).level(None)
+        )
+
+    def probed(self, rows: Array, level: int, rtol: float) -> tuple[Array, Array, Layout]:
+        """The number at some times with its error, and a layout that suits them all."""
+        layout, found = self.layout_at(level), []
+        for row in rows:
+            system = self.system(row, level)
+            nobody = empty_state(Equations(system.only(())), grid_for(layout, COARSE))
+            threshold = Threshold(system, nobody)
+            found.append(threshold.level_to(rtol))
+            layout = threshold.invasion.state.grid.layout
+        numbers = np.exp(-np.array(found)[:, 0])
+        return numbers, numbers * np.array(found)[:, 1], layout
+
+
+@np.errstate(all="ignore")
+def effective_numbers(
+    system: System, times: Array, rtol: float, progress: Progress
+) -> tuple[Array, Array]:
+    """With their errors. The tolerance is relative to the largest."""
+    tolerance = rtol / 3
+    while (
+        noise := (course := _Course(system, times, tolerance, progress)).noise
+    ).max() > 0.6 * rtol:
+        if (tolerance := tolerance * max(0.3 * rtol / noise.max(), 0.03)) < 1e-3 * rtol:
+            raise unreached("the effective reproduction number", noise.max(), rtol)
+    rows = np.unique(np.linspace(0, len(times) - 1, 7).round().astype(int))
+    numbers, errors, layout = course.probed(rows, level := 0, rtol / 10)
+    while course.fields:
+        coarser, level = numbers, level + 1
+        numbers, errors, layout = course.probed(rows, level, rtol / 10)
+        errors = errors + np.abs(numbers - coarser)
+        if errors.max() <= 0.4 * rtol * numbers.max():
+            break
+        if level == _LEVELS - 1:
+            raise unreached("the effective reproduction number", errors.max() / numbers.max(), rtol)
+    numbers = np.array([course.number(row, level, layout) for row in range(len(times))])
+    return numbers, errors.max() + (noise + 1e-13) * numbers.max()

@@ -1,0 +1,143 @@
+"""The count of an outbreak's infections, carried on until no more are to come."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from mckendrick.errors import NotApplicable
+from mckendrick.model import landmarks
+from mckendrick.model.graph import A, T, apply, walk
+from mckendrick.model.seasons import own_period
+from mckendrick.model.survival import horizon, stay_exposure
+from mckendrick.model.system import Link, System
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.ordering import reach
+from mckendrick.simulation.control import solve
+from mckendrick.simulation.passes import Progress
+from mckendrick.simulation.recording import Request
+from mckendrick.simulation.scheme import Tally
+
+Takes = Callable[[System, Link], bool]
+_DOUBLINGS = 9
+
+
+@dataclass(frozen=True)
+class Counts:
+    arrays: dict[str, Array]
+    until: float
+
+
+def _last_event(system: System) -> float:
+    """After which no rate jumps in time, but for the seasons."""
+    once = [
+        switch
+        for switch in landmarks.switches(system.rates)
+        if switch.free == {"t"} and not any(map(own_period, walk([switch])))
+    ]
+    return float(landmarks.breakpoints([apply("abs", x) for x in once], T, 0.0, np.inf)[-2])
+
+
+def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]:
+    """A time by which the outbreak is over, and the infections that may still follow."""
+    stays = [
+        horizon(*stay_exposure(system, name), 1.0, system.pools[name].longest)
+        for name in system.infected
+    ]
+    stay, after = max((x for x in stays if x < 1e6), default=1.0), _last_event(system)
+    infected = [system.owners.index(system.pools[name].owner) for name in system.infected]
+    until, everything = max(8 * stay, 1.3 * after), [Tally(System.is_new)]
+    for _ in range(_DOUBLINGS):
+        times = np.linspace(0, until, 129)
+        run = solve(system, Request(times, {}, tallies=everything), 1e-3, progress).values
+        ill, count = run["totals"][:, sorted(set(infected))].sum(axis=1), run["tallies"][:, 0]
+        if not ill.any():
+            raise NotApplicable("nobody is ever infected", "Put some cases in [initial].")
+        # Each who is ill now may start a chain, whose length shows in how slowly the ill dwindle.
+        fall = np.log(ill[:-2] / ill[2:]) / (2 * times[1])
+        gains = np.maximum(np.diff(count)[1:] / times[1], ill[2:] / stay)
+        left = np.where(ill[2:] > 0, np.where(fall > 0, gains / fall, np.inf), 0.0)
+        over = (left <= 0.1 * rtol * np.maximum(count[2:], ill.max())) & (times[:-2] >= after)
+        if over.any() and (ill[2:][over.argmax() :] <= ill[2:][over.argmax()]).all():
+            return float(times[2:][over.argmax()]), float(left[over.argmax()])
+        late = times[1:-1] > after
+        troughs = np.flatnonzero((ill[1:-1] < ill[:-2]) & (ill[1:-1] < ill[2:]) & late)
+        troughs = troughs[ill[1:-1][troughs] < 0.5 * np.maximum.accumulate(ill)[1:-1][troughs]]
+        returned = [
+            k for k in troughs if ill[k + 1 :].max() > 2 * ill[k + 1] and count[k] > 20 * ill[0]
+        ]
+        if returned:
+            raise NotApplicable(
+                f"the infection returns after its first wave, which ends near t = {times[returned[0] + 1]:.3g}, so it has no final size",
+                "Say when to stop counting, with --until.",
+            )
+        if abs(np.log(ill[-1] / ill[64])) < 0.01 and count[-1] > 3 * ill.max():
+            break
+        until *= 2
+    raise NotApplicable(
+        f"the infection is still present at t = {times[-1]:.3g}, so it has no final size",
+        "Say when to stop counting, with --until.",
+    )
+
+
+def _among(system: System, entered: list[str]) -> Array:
+    """For each compartment entered, the compartments whose people count as its population: those
+    of the same groups that its people can come from or go to."""
+    ways = [
+        (system.pools[x.source].owner, system.pools[x.target].owner)
+        for x in system.links
+        if x.source and x.target
+    ]
+    ways += [way[::-1] for way in ways]
+    rows = []
+    for name in entered:
+        labels = set(name.split(".")[1:])
+        kin = reach(ways, [name])
+        rows.append([x in kin and labels <= set(x.split(".")[1:]) for x in system.owners])
+    return np.array(rows, dtype=float).reshape(len(entered), -1)
+
+
+@np.errstate(all="ignore")
+def outbreak(
+    system: System,
+    entries: Mapping[str, Takes],
+    edges: Array | None,
+    until: float | None,
+    rtol: float,
+    progress: Progress,
+) -> Counts:
+    system, left = replace(system, values={}), 0.0
+    if until is None:
+        until, left = _end(system, rtol, progress)
+    weights = [
+        apply("le", x, A) * apply("lt", A, y) for x, y in pairwise([] if edges is None else edges)
+    ]
+    tallies = [Tally(takes) for takes in entries.values()]
+    tallies += [Tally(takes, weight) for takes in entries.values() for weight in weights]
+    count, among = len(entries), _among(system, list(entries))
+    ages = {} if edges is None else {"bands": edges}
+    bound = [
+        [k, *range(count + k * len(weights), count + (k + 1) * len(weights))] for k in range(count)
+    ]
+    values, errors = solve(
+        system, Request(np.array([0.0, until]), ages, tallies=tallies, bound=bound), rtol, progress
+    )
+    counts, slips = values["tallies"][-1], errors["tallies"][-1]
+    slips = slips + left * counts / max(counts[:count].sum(), 1e-300)
+    arrays = {
+        "infections": counts[:count],
+        "infections_error": slips[:count],
+        "population": among @ values["totals"][0],
+    }
+    if edges is not None:
+        aged = np.isin(system.owners, system.owners_with("aged"))
+        with_age = np.where([aged[system.owners.index(name)] for name in entries], 1.0, np.nan)[
+            :, None
+        ]
+        arrays |= {
+            "infections_by_age": counts[count:].reshape(count, -1) * with_age,
+            "infections_by_age_error": slips[count:].reshape(count, -1) * with_age,
+            "population_by_age": among[:, aged] @ values["bands"][0] * with_age,
+        }
+    return Counts(arrays, until)
