@@ -1,6 +1,6 @@
 """The keys of a model without clocks, in which bands of age and stages of duration are groups."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from itertools import count, product
 from typing import Any
@@ -193,17 +193,24 @@ class _Reduction:
         roots = [node for x in tables for node in (x.values() if isinstance(x, dict) else [x])]
         write = Writer(roots, {n: x for n, x in values.items() if "." not in n}, self.fresh)
         definitions = dict(write.definitions)
+        names: dict[Hashable, str] = {}
+        merged: dict[Hashable, dict[str, Any]] = {}
         for flow in flows:
             for key, given in flow.items():
                 if isinstance(given, dict) and len(set(given.values())) > 1:
-                    flow[key] = self.fresh(key)
-                    definitions |= {
-                        f"{flow[key]}.{labels}": write(x) for labels, x in given.items()
-                    }
+                    texts = tuple((labels, write(x)) for labels, x in given.items())
+                    flow[key] = names[texts] = names.get(texts) or self.fresh(key)
+                    definitions |= {f"{flow[key]}.{labels}": text for labels, text in texts}
                 elif isinstance(given, Node | dict):
-                    flow[key] = write(
-                        given if isinstance(given, Node) else next(iter(given.values()))
-                    )
+                    flow[key] = write(given if isinstance(given, Node) else next(iter(given.values())))
+            # Flows that differ only in their source are written as one.
+            first = merged.setdefault(tuple(x for x in flow.items() if x[0] != "from"), flow)
+            if first is not flow:
+                sources = [*np.ravel(first.get("from", [])).tolist(), *np.ravel(flow.get("from", [])).tolist()]
+                if sources and len(set(sources)) == len(sources):
+                    first["from"] = sources
+                else:
+                    merged[len(merged)] = flow
         used = {
             x.value[1:].partition(".")[0] for x in walk([*roots, *values.values()]) if x.op == "var"
         }
@@ -222,7 +229,7 @@ class _Reduction:
                 for name, part in model.compartments.items()
             },
             "definitions": definitions,
-            "flows": flows,
+            "flows": list(merged.values()),
             "initial": self.initial(),
         }
 

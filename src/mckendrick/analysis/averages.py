@@ -110,13 +110,8 @@ class Averages:
             if x.partition(".")[0] == name.partition(".")[0]
         )
         lower = durations[durations < longest * (1 - 1e-9)]
-        edges = layout.with_edges(name, [*lower, 1.5 * lower[-1]]).edges[name]
-        mesh = Mesh(
-            np.union1d(
-                edges, [*lower[lower >= edges[-1]], *([longest] * (lower[-1] >= edges[-1]))]
-            ),
-            _ORDER,
-        )
+        edges = np.union1d(layout.with_edges(name, [*lower, 1.5 * lower[-1]]).edges[name], lower)
+        mesh = Mesh(edges if edges[-1] > lower[-1] else np.append(edges, longest), _ORDER)
         ages = (self.middles if pool.aged else self.middles[:1])[:, None]
         exits = add_all(
             x.rate for x in system.leaving.get(name, ()) if x.kind != "move" and not x.pulse

@@ -162,4 +162,4 @@ def _scaled(node: Node, by: float) -> Node:
             by *= part.value
         else:
             rest *= part
-    return const(float(f"{by:.14g}")) * rest
+    return const(1.0 if abs(by - 1) < 1e-13 else by) * rest

@@ -86,6 +86,16 @@ def _of_one(numbers: Numbers) -> Numbers:
     return {"parameter": value} | {key: x for key, x in numbers.items() if key != "parameters"}
 
 
+def _side(survey: Survey, special: Special) -> str:
+    """Whether a threshold's invader succeeds above it or below."""
+    stations = [x for path in survey.paths if special in path.specials for x in path.stations]
+    able = [x for x in stations if x.gains.get(special.block, 0.0) > 1e-9]
+    if not able:
+        return ""
+    nearest = min(able, key=lambda station: abs(station.along - special.along))
+    return "above" if nearest.point.value[-1] > special.point.value[-1] else "below"
+
+
 def _point(survey: Survey, special: Special) -> Bifurcation:
     reading, system = read(survey.family, special.point), special.point.sample.system
     numbers: Numbers = dict.fromkeys(
@@ -105,7 +115,7 @@ def _point(survey: Survey, special: Special) -> Bifurcation:
     if special.kind == "hopf" and special.smooth:
         numbers["criticality"] = criticality(survey.family, special.point.sample)
     return Bifurcation(
-        special.kind, **numbers, errors=errors, _family=survey.family, _special=special
+        special.kind, **numbers, errors=errors, _family=survey.family, _special=special, _side=_side(survey, special)
     )
 
 

@@ -15,17 +15,18 @@ _MOST = 8  # bifurcations told one by one
 
 
 def _threshold(point: Bifurcation, at: str, model: Model) -> str:
+    side = f" {point._side} it" if point._side else " beyond it"
     names = ", ".join(point.invader or ())
     if point.direction == "vertical":
         return (
-            f"At {at}, {names} can first invade. Nothing limits its growth, so any number of it "
-            "is steady there and none elsewhere."
+            f"At {at}, {names} can first invade. Its numbers do not change its own growth, so "
+            "many are steady at that value alone."
         )
     infection = any(
         model.compartments[name.partition(".")[0]].infected for name in point.invader or ()
     )
     meaning = {
-        "forward": "a low level sets in just beyond it",
+        "forward": f"a low level sets in just{side}",
         "backward": f"{'infection' if infection else 'they'} can also persist short of it",
     }[point.direction or ""]
     return f"At {at}, {names} can first invade. The bifurcation is {point.direction}: {meaning}."
@@ -43,7 +44,9 @@ def _hopf(point: Bifurcation, at: str, model: Model) -> str:
 
 
 def _point(point: Bifurcation, name: str, model: Model, rtol: float) -> str:
-    at = f"{name} = {point.parameter:.7g}"
+    error = point.errors["parameter"]
+    digits = math.ceil(math.log10(abs(point.parameter) / error)) if error and point.parameter else 7
+    at = f"{name} = {point.parameter:.{min(max(digits, 2), 7)}g}"
     if point.kind == "transcritical":
         return _threshold(point, at, model)
     if point.kind == "hopf":
@@ -53,7 +56,6 @@ def _point(point: Bifurcation, name: str, model: Model, rtol: float) -> str:
         "branch_point": "two branches cross",
         "corner": "stability changes abruptly, at a kink in a rate",
     }[point.kind]
-    error = point.errors["parameter"]
     rough = f" This value is right only to {error:.0e}." * (error > rtol * abs(point.parameter))
     return f"At {at}, {words}.{rough}"
 
@@ -72,7 +74,7 @@ def findings(
     words += [f"There are {len(points) - _MOST} more bifurcations."] * (len(points) > _MOST)
     words += ["There is no bifurcation in this range."] * (not points)
     for end in ends:
-        r0 = "" if end.r0 is None else f", where R0 = {end.r0:.6g}"
+        r0 = "" if not end.r0 else f", where R0 = {end.r0:.6g}"
         words.append(f"The {kind} states end {end.side} {name} = {end.parameter:.7g}{r0}.")
     if ends and ends[0].r0 and ends[0].r0 < 1 - 1e-7:
         words.append(

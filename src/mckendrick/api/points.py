@@ -96,6 +96,7 @@ class Bifurcation:
     errors: Mapping[str, Any] = field(repr=False)
     _family: Family = field(repr=False, compare=False)
     _special: Special = field(repr=False, compare=False)
+    _side: str = field(default="", repr=False, compare=False)  # where the invader succeeds
 
     @np.errstate(all="ignore")
     def curve(self, name: str, low: float, high: float, *, rtol: float = 1e-8) -> Curve:

@@ -1,5 +1,7 @@
 """A bifurcation followed as a second parameter moves."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mckendrick.analysis.branches import seeded
@@ -11,6 +13,7 @@ from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.continuation import End, Point, Tracer
 
 _SETTLED = 3e-3  # closer to a threshold than this, a fold drowns in round-off
+_BOGDANOV_TAKENS = "the frequency falls to 0, next to a fold (a Bogdanov-Takens point)"
 
 
 def _reason(tracer: Tracer[Steady], sheet: Sheet, point: Point[Steady], end: End) -> str:
@@ -23,13 +26,15 @@ def _reason(tracer: Tracer[Steady], sheet: Sheet, point: Point[Steady], end: End
         return f"{first.name} " + (
             "runs off" if first.value(point.sample.place[1]) else "reaches 0"
         )
+    if end is End.STOPPED:
+        return _BOGDANOV_TAKENS
     if end is End.ASYMPTOTE:
         rates = tracer.heading(point)[: len(point.sample.logs)]
         names, fastest = list(point.sample.state.totals), int(np.argmax(np.abs(rates)))
         if rates[fastest] > 0:
             return f"{[*names, 'the frequency'][fastest]} grows without bound"
         if min(rates[: len(names)]) > -0.3:
-            return "the frequency falls to 0, next to a fold (a Bogdanov-Takens point)"
+            return _BOGDANOV_TAKENS
         return f"{names[int(np.argmin(rates[: len(names)]))]} falls to 0, next to a threshold"
     return sheet.obstacle or "it could not be followed further to the tolerance"
 
@@ -60,9 +65,16 @@ def curve(
             "The point may be degenerate; move the second parameter slightly.",
         )
     start = start if start.tangent[2] >= 0 else start.reversed()
-    ahead, end = tracer.follow(start, lambda _: False, settled=_SETTLED)
+
+    def stilled(points: Sequence[Point[Steady]]) -> bool:
+        """Whether only the frequency still changes, on its way to 0."""
+        count, heading = len(points[-1].sample.logs), tracer.heading(points[-1])
+        others = np.abs(np.delete(heading, count - 1)).max()
+        return special.kind == "hopf" and bool(heading[count - 1] < 0 and others < 0.01)
+
+    ahead, end = tracer.follow(start, stilled, settled=_SETTLED)
     last = _reason(tracer, sheet, ahead[-1], end)
     if end is End.CLOSED:
         return ahead, (last, last)
-    behind, end = tracer.follow(start.reversed(), lambda _: False, settled=_SETTLED)
+    behind, end = tracer.follow(start.reversed(), stilled, settled=_SETTLED)
     return behind[:0:-1] + ahead, (_reason(tracer, sheet, behind[-1], end), last)

@@ -21,7 +21,7 @@ _NOISE = 1e-12  # in the slope of log R by log size
 
 @dataclass(frozen=True)
 class Onset:
-    """`direction` is forward, backward, or vertical if the model is linear in the invader.
+    """`direction` is forward, backward, or vertical if the invader's numbers do not change its R.
 
     Up to the state `first`, the branch is nearly straight.
     """
@@ -54,13 +54,25 @@ class _Reduction:
             )
         return found
 
+    def larger(self, point: BranchPoint, factor: float) -> BranchPoint | None:
+        """None if so many invaders would disturb the residents much."""
+        found, before = self.branch.resized(point, factor, None), self.branch.resident.totals
+        near = found and all(abs(found.state.totals[n] - x) <= 0.03 * x for n, x in before.items() if x)
+        return found if near else None
+
     def with_slope(self, point: BranchPoint, slope: float) -> BranchPoint | None:
-        """The point at which the slope has grown to about this; None if it never does."""
-        for _ in range(16):
+        """The point at which the slope has grown to about this, or as near as the residents
+        allow; None if it never leaves 0."""
+        most = 1e4
+        for _ in range(24):
             present = max(abs(self.slope(point)), 1e-300)
-            if present > slope / 3:
+            if present > slope / 3 or (most < 3 and present > 100 * _NOISE):
                 return point
-            point = self.resized(point, min(slope / present, 1e4 if present < _NOISE else 300))
+            if most < 3:
+                break
+            factor = min(slope / present, most if present < _NOISE else min(most, 300))
+            found = self.larger(point, factor)
+            point, most = (found, most) if found else (point, factor**0.5)
         return None
 
     def resolved(self, point: BranchPoint) -> BranchPoint:
@@ -96,7 +108,8 @@ def onset(system: System, resident: State, block: Face) -> Onset:
     while decided and not straight(point) and abs(reduction.slope(point)) > 100 * _NOISE:
         point = reduction.resized(point, 0.2)
     while abs(reduction.slope(point)) < 2e-3:
-        larger = reduction.resized(point, 6.0)
+        if (larger := reduction.larger(point, 6.0)) is None:
+            break
         if (decided and not straight(larger)) or reduction.slope(larger) / reduction.slope(
             point
         ) < 1:

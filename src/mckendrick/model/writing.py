@@ -42,7 +42,7 @@ class Writer:
     def _written(self, node: Node) -> tuple[str, int]:
         """With how tightly it binds."""
         if node.op == "const":
-            return f"{node.value:.15g}", 4 if node.value >= 0 else 0
+            return f"{node.value:.14g}", 4 if node.value >= 0 else 0
         if not node.args:
             return node.value.removeprefix("$"), 4
         if node.op not in _INFIX:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from mckendrick.api.cycles import Orbits
 from mckendrick.api.diagram import Diagram
 from mckendrick.api.points import Bifurcation, Curve
@@ -35,8 +37,11 @@ def _curve(terminal: Terminal, curve: Curve) -> None:
     columns = {name: (x, curve.errors["parameters"][name]) for name, x in curve.parameters.items()}
     if curve.frequency is not None:
         columns["frequency "] = curve.frequency, curve.errors["frequency"]
-    count = len(next(iter(curve.parameters.values())))
-    rows = [[figure(x[k], error[k]) for x, error in columns.values()] for k in some_rows(count)]
+    # Rows are spread evenly along the curve, however its points crowd.
+    moves = sum(np.abs(np.diff(x)) / (np.ptp(x) or 1.0) for x, _ in columns.values())
+    along = np.append(0.0, np.cumsum(moves))
+    picked = sorted({int(np.abs(along - x).argmin()) for x in np.linspace(0, along[-1], 11)})
+    rows = [[figure(x[k], error[k]) for x, error in columns.values()] for k in picked]
     terminal.table(rows, "r" * len(columns), list(columns))
     terminal.say(f"First end: {curve.ends[0]}. Last end: {curve.ends[1]}.", indent=2)
 
@@ -92,6 +97,9 @@ def show(
             if any(x.any() for x in branch.totals.values())
             else "nobody"
         )
+        absent = [name for name, x in branch.totals.items() if not x.any()]
+        if absent and branch.kind in ("endemic", "positive"):
+            kind += f", without {', '.join(absent)}"
         ends = (f"{x[0]:.5g} to {x[-1]:.5g}" for x in (branch.parameter, branch.totals[shown]))
         rows.append([kind, _STABILITY[branch.stable], *ends])
     terminal.table(rows, "llll", ["", "", vary, shown])

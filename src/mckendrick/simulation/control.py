@@ -61,16 +61,21 @@ def _roundoff(done: Pass) -> float:
     return 2e-16 * (10 + np.sqrt(len(done.plan.times) * done.parts))
 
 
+def _late(errors: Array) -> Array:
+    return errors[-max(len(errors) // 6, 1) :].max(axis=0)
+
+
 def _worst(solution: Solution, passes: Passes, done: Pass) -> float:
     """The largest error in a total, or in a band that was asked for, relative to the total."""
     system, worst = passes.system, solution.errors["totals"].max(axis=0)
     if "bands" in solution.errors:
         aged = np.isin(system.owners, system.owners_with("aged"))
         worst[aged] = np.maximum(worst[aged], solution.errors["bands"].max(axis=(0, 2)))
-    relative = (worst / done.sizes).max()
+    # Where only the final counts are wanted, the timing of the totals may be looser.
+    relative = (worst / done.sizes).max() / (30 if passes.request.bound else 1)
     for tallies in passes.request.bound:
         counts, errors = (part["tallies"][:, tallies] for part in solution)
-        relative = max(relative, errors.max() / (counts.sum(axis=1).max() + 1e-300))
+        relative = max(relative, _late(errors).max() / (counts[-1].sum() + 1e-300))
     return float(relative) + _roundoff(done)
 
 
@@ -116,7 +121,7 @@ def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
             reached, index = min((_worst(x, passes, done), i) for i, x in enumerate(options))
             if reached <= rtol:
                 # Flows and values are not bound by rtol, but get it where that is cheap.
-                cheap = spare and Size(passes.scheme, plan, 2 * done.parts).work < _CHEAP_WORK
+                cheap = spare and not passes.request.bound and Size(passes.scheme, plan, 2 * done.parts).work < _CHEAP_WORK
                 if not cheap or _flows_and_values_meet(options[index], rtol):
                     return options[index], done
                 spare -= 1
@@ -144,7 +149,9 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
             )
     (values, errors), done = found
     rows = positions(times, request.times)
+    final = _late(errors["tallies"]) + _roundoff(done) * values["tallies"][-1]
     errors = {key: _spread(x) for key, x in errors.items()}
+    errors["tallies"][-1] = final if request.bound else errors["tallies"][-1]
     # Nor is an early total believed to be far more accurate, for its size, than the worst.
     least = 0.3 * errors["totals"][-1] / done.sizes * np.maximum.accumulate(values["totals"])
     errors["totals"] = np.maximum(errors["totals"], least) + _roundoff(done) * done.sizes

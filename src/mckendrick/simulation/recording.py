@@ -16,7 +16,7 @@ LARGEST = 1e280  # people; beyond this a run stops
 @dataclass(frozen=True)
 class Request:
     """`ages` maps the names of results to the edges of their age bands. Each list of tallies in
-    `bound` must meet the tolerance, against its sum. `fields` are summed over `field_bands`."""
+    `bound` must meet the tolerance at the end, against its sum. `fields` are summed over `field_bands`."""
 
     times: Array
     ages: dict[str, Array]
