@@ -162,3 +162,26 @@ def test_mistakes(run, more, words):
     status, out, err = run("bifurcate", "quadratic_renewal", *more.split())
     assert (status, out) == (2, "")
     assert words in err
+
+
+def test_two_strains_exchange_places_on_a_vertical_branch():
+    flows = [("births", "S", 1), ("S", "I", "3 * I"), ("S", "J", "beta * J"), ("S I J", None, 1)]
+    diagram = mk.bifurcate(build("S I* J*", flows, parameters={"beta": 1}), "beta", 2, 4)
+    assert [x.parameter for x in diagram.points] == pytest.approx([3, 3], rel=1e-8)
+    assert {(x.invader, x.direction) for x in diagram.points} == {
+        (("I",), "vertical"),
+        (("J",), "vertical"),
+    }
+
+
+def test_a_hopf_curve_ends_where_its_frequency_vanishes():
+    """With prey that defend themselves in groups, it meets the fold curve at d = 1 / 2."""
+    flows = [("births", "X", "X"), ("X", None, "X / K + Y / (1 + X**2)")]
+    flows += [("births", "Y", "Y * X / (1 + X**2)"), ("Y", None, "d")]
+    model = build("X Y", flows, parameters={"K": 2, "d": 0.4})
+    hopf = next(x for x in mk.bifurcate(model, "K", 0.6, 3).points if x.kind == "hopf")
+    curve = hopf.curve("d", 0.3, 0.6)
+    prey = curve.totals["X"]
+    assert curve.parameters["K"] == pytest.approx((1 + 3 * prey**2) / (2 * prey), rel=1e-7)
+    assert curve.parameters["d"].max() == pytest.approx(0.5, abs=1e-3)
+    assert curve.frequency.min() < 0.05

@@ -45,3 +45,25 @@ def test_extrapolation_removes_the_given_powers():
     for h in 0.5 ** np.arange(3):
         table.add({"x": np.array([7 + h**1.5 - 3 * h**2])})
     assert table.row[-1]["x"] == pytest.approx([7], abs=1e-13)
+
+
+def test_a_tape_agrees_with_the_graph_and_its_symbolic_derivatives():
+    from mckendrick.model.algebra import derivative
+    from mckendrick.model.graph import apply, const, evaluate, state
+    from mckendrick.model.tape import Tape
+
+    random = np.random.default_rng(1)
+    atoms = [state(f"X{k}", aged=False) for k in range(4)]
+    nodes = [*atoms, const(2), const(-0.3)]
+    operations = ["add", "add", "sub", "mul", "mul", "div", "min", "max", "lt", "tanh", "abs"]
+    for op in random.choice(operations, 150):
+        picked = random.integers(len(nodes), size=1 if op in ("tanh", "abs") else 2)
+        nodes.append(apply(str(op), *(nodes[k] for k in picked)))
+    roots, known = nodes[::3], dict(zip(atoms, random.uniform(0.5, 2, 4), strict=True))
+    parts = (tape := Tape(roots)).run(known.get)
+    values = np.array([evaluate(x, dict(known)) for x in roots])
+    slopes = np.array([[evaluate(derivative(x, y), dict(known)) for y in atoms] for x in roots])
+    finite = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
+    assert finite.sum() > 40
+    assert tape.values(parts)[finite] == pytest.approx(values[finite], rel=1e-11)
+    assert tape.slopes(parts, atoms)[finite] == pytest.approx(slopes[finite], rel=1e-10)

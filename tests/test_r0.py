@@ -178,8 +178,12 @@ def test_the_generation_times_agree_with_their_mean():
     [
         ("S I*", [("births", "S", "S"), ("S I", None, 0.5), ("S", "I", "I")], "grows for ever"),
         ("S I*", [("births", "S", "S"), ("S I", None, 2), ("S", "I", "I")], "dies out"),
-        ("S I*", [("births", "S", "S + I"), ("S I", None, 1), ("S", "I", "I")], "balance exactly"),
-        ("S I* R", [("S", "I", "I"), ("I", "R", 1)], "ever leaves"),
+        (
+            "S I*",
+            [("births", "S", "S + I"), ("S I", None, 1), ("S", "I", "I")],
+            r"Give their numbers in \[initial\]",
+        ),
+        ("S I* R", [("S", "I", "I"), ("I", "R", 1)], "fixes the number of people"),
         (
             "S I*",
             [("births", "S", 1), ("S I", None, 1), ("S", "I", "0.1 + I")],
@@ -187,8 +191,8 @@ def test_the_generation_times_agree_with_their_mean():
         ),
         (
             "S I*",
-            [("births", "S", 1), ("S I", None, 1), ("S", "I", "I * (2 + sin(t))")],
-            "depends on t",
+            [("births", "S", 1), ("S I", None, 1), ("S", "I", "I * (2 + tanh(t))")],
+            "not periodic",
         ),
         ("N", [("births", "N", 1), ("N", None, 1)], "no compartment is infected"),
         (

@@ -61,7 +61,10 @@ def test_bifurcate(case, answer):
     found = answer("--vary", case["vary"])["points"]
     assert len(found) == len(case["expect"])
     for point, expected in zip(found, case["expect"], strict=True):
-        assert {key: point[key] for key in expected} == pytest.approx(expected, rel=1e-8)
+        for key, value in expected.items():
+            assert point[key] == (
+                value if isinstance(value, str) else pytest.approx(value, rel=1e-8)
+            )
         assert 0 < point["errors"]["parameter"] <= 1e-8 * point["parameter"]
 
 

@@ -202,11 +202,16 @@ class _Reduction:
                     flow[key] = names[texts] = names.get(texts) or self.fresh(key)
                     definitions |= {f"{flow[key]}.{labels}": text for labels, text in texts}
                 elif isinstance(given, Node | dict):
-                    flow[key] = write(given if isinstance(given, Node) else next(iter(given.values())))
+                    flow[key] = write(
+                        given if isinstance(given, Node) else next(iter(given.values()))
+                    )
             # Flows that differ only in their source are written as one.
             first = merged.setdefault(tuple(x for x in flow.items() if x[0] != "from"), flow)
             if first is not flow:
-                sources = [*np.ravel(first.get("from", [])).tolist(), *np.ravel(flow.get("from", [])).tolist()]
+                sources = [
+                    *np.ravel(first.get("from", [])).tolist(),
+                    *np.ravel(flow.get("from", [])).tolist(),
+                ]
                 if sources and len(set(sources)) == len(sources):
                     first["from"] = sources
                 else:
@@ -253,5 +258,5 @@ def in_groups(model: Model, ages: Array, durations: Array) -> dict[str, Any]:
         try:
             return reduction.keys(free)
         except Tangled as tangled:
-            assert tangled.args
-            fixed = set(tangled.args)
+            if not (fixed := set(tangled.args)):
+                raise

@@ -24,6 +24,12 @@ def _fixed(rate: Node) -> Node:
     return add_all(substitute(x, {T: ZERO}) for x in summands(rate) if "state" not in x.free)
 
 
+def _mortality(system: System, name: str) -> Node:
+    """As far as it depends on age alone."""
+    exits = (x.rate for x in system.leaving.get(name, ()) if not x.target and not x.pulse)
+    return add_all(x for x in summands(_fixed(add_all(exits))) if "tau" not in x.free)
+
+
 class Bands:
     """Along one clock, for each of some rows of hazards. `mean` has the axes row, band and node."""
 
@@ -67,23 +73,7 @@ class Averages:
                 layout.with_edges(AGE, [*ages, min(1.5 * ages[-1], system.ages[1])]).edges[AGE],
                 _ORDER,
             )
-            deaths = [
-                add_all(
-                    x
-                    for x in summands(
-                        _fixed(
-                            add_all(
-                                y.rate
-                                for y in system.leaving.get(name, ())
-                                if not y.target and not y.pulse
-                            )
-                        )
-                    )
-                    if "tau" not in x.free
-                )
-                for name, pool in system.pools.items()
-                if pool.aged
-            ]
+            deaths = [_mortality(system, name) for name, x in system.pools.items() if x.aged]
             least = np.min([sample(x, {A: mesh.nodes}) for x in deaths], axis=0)
             self.ages = Bands(mesh, ages, least[None], {}, not layout.is_cut_short(AGE))
             self.count, self.middles = len(ages), self.ages.mean[0] @ mesh.nodes
@@ -99,7 +89,8 @@ class Averages:
         if bands.years.max() > 1e6:
             raise InputError(
                 f"{what} has no end that is fixed by the rates alone, so its last band has no mean",
-                "Add a rate of leaving that does not depend on the population, or a finite [age] max.",
+                "Add a rate of leaving that does not depend on the population, or a finite "
+                "[age] max.",
             )
 
     def _stages(self, name: str, layout: Layout, durations: Array) -> Bands:
@@ -133,7 +124,7 @@ class Averages:
         return stages
 
     def _of(self, node: Node, name: str) -> Array:
-        """The means of a function of the clocks, with the axes a, b and stage of the pool `name`."""
+        """The means of a function of the clocks, by a, b and stage of the pool `name`."""
         pulse = next(iter(pulses_in(node)), None)
         node, ages = without_pulses(node), self.ages
         weights = {

@@ -123,7 +123,8 @@ def failures(system: System, groups: Groups, partners: Partners) -> list[str]:
         if at := worst(np.where(np.isfinite(rho), -rho / scale, np.inf)):
             found.setdefault(
                 1,
-                f"it is {rho[at]:.4g} for people {who(at[0])} and partners {who(at[1])}, in {words}",
+                f"it is {rho[at]:.4g} for people {who(at[0])} and partners {who(at[1])}, "
+                f"in {words}",
             )
         if at := worst(np.where(active, np.abs(whole - 1), 0.0)[:, None]):
             found.setdefault(
@@ -139,7 +140,8 @@ def failures(system: System, groups: Groups, partners: Partners) -> list[str]:
         if at := worst(np.abs(rho) * ~active / scale):
             found.setdefault(
                 4,
-                f"it is {rho[at]:.4g} for partners {who(at[1])}, of whom none are active, in {words}",
+                f"it is {rho[at]:.4g} for partners {who(at[1])}, of whom none are active, "
+                f"in {words}",
             )
     names = {
         1: "never negative",

@@ -61,7 +61,7 @@ class Banding:
         mesh = self.averages.ages.mesh
         field = sample(node.args[-1], {A: mesh.nodes})
         if node.op == "integral":
-            return const(mesh.weights @ field)
+            return const(float(mesh.weights @ field))
         sums = kernel_matrix(node.args[0], mesh) @ field
         return apply("call", A, value=Smooth(partial(mesh.interpolate, sums)))
 
@@ -108,7 +108,8 @@ class Banding:
             if tangled := _parameters(node):
                 raise Tangled(*tangled)
             raise InputError(
-                "a Python function or a table that reads the population or t cannot be put into age groups",
+                "a Python function or a table that reads the population or t cannot be put "
+                "into age groups",
                 "Write it as an expression.",
             )
         return rebuild(node, [self.value(arg, cell) for arg in node.args])

@@ -53,7 +53,8 @@ def invasion_dial(system: System, block: Collection[str]) -> Dial:
 
 def steered(state: State, dial: Dial, direction: Array, aim: float) -> State:
     """The state, with the dial's equation set to direction . (log totals, level) = aim."""
-    weights = dict(zip(map(dial.weight, state.equations.pools), direction, strict=False))
+    names = state.equations.pools if dial.steerable else ()
+    weights = dict(zip(map(dial.weight, names), direction, strict=False))
     settings = {**state.settings, **weights, dial.pull: direction[-1], dial.aim: aim}
     return replace(state, settings=settings)
 

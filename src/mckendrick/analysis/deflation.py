@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mckendrick.analysis.branches import held, log_totals, make_dial, rescaled, seeded
+from mckendrick.analysis.branches import log_totals, make_dial, rescaled, seeded
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.newton import Step, newton
 from mckendrick.analysis.state import State
@@ -22,7 +22,7 @@ MAX_STATES = 100
 
 def _balanced(state: State) -> State | None:
     """The state with each dial set so that its pool's gains about match its losses."""
-    equations, values = state.equations, dict(state.values)
+    equations, values, settings = state.equations, dict(state.values), dict(state.settings)
     for dial, (name, pool) in zip(equations.dials, equations.system.pools.items(), strict=True):
         axis = equations.axes[equations.pools[name]]
         weights = state.grid.meshes[axis].weights if axis else np.ones(1)
@@ -35,8 +35,8 @@ def _balanced(state: State) -> State | None:
         if not (gains > 0 and losses > 0):
             return None
         values[dial.level] = np.log([losses / gains])
-        state = held(state, dial, 0.0)
-    return replace(state, values=values)
+        settings |= {dial.pull: 1.0, dial.aim: 0.0}
+    return replace(state, values=values, settings=settings)
 
 
 def _deflated(start: State, known: list[Array]) -> State | None:
@@ -69,7 +69,7 @@ def detached(system: System, known: list[State], around: State, starts: int) -> 
     targets = [[i for i, link in enumerate(system.links) if link.target == n] for n in system.pools]
     if not all(targets):
         return []
-    dials = [make_dial(system, index, links) for index, links in enumerate(targets)]
+    dials = [replace(make_dial(system, *x), steerable=False) for x in enumerate(targets)]
     equations = Equations(system, dials)
     random = np.random.default_rng(0)
     states = [state.recast(equations) for state in known]

@@ -15,8 +15,8 @@ from mckendrick.model.populations import relatives
 from mckendrick.model.system import System
 
 _REMEDY = (
-    "Make births a constant number, or balance them with deaths, or let every rate depend on shares "
-    "of the population only. `simulate` and `effective` follow the population as it is."
+    "Make births a constant number, or balance them with deaths, or let every rate depend on "
+    "shares of the population only. `simulate` and `effective` follow the population as it is."
 )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.passages import Passage
@@ -9,6 +10,7 @@ from mckendrick.model import graph, landmarks, sums
 from mckendrick.model.algebra import substitute
 from mckendrick.model.graph import ATOMS, TAU, ZERO, A, B, Node, add_all, apply, const, var, walk
 from mckendrick.model.system import Link, Pool, System
+from mckendrick.model.tape import Tape
 from mckendrick.numerics.bordered import Kind
 
 
@@ -57,11 +59,13 @@ class Dial:
 
     That equation is  sum of weight * log(total) + pull * level = aim.  A pool in `padded` gains
     and loses its own number at the given rate, so that it has a turnover for the dial to act on.
+    Unless it is `steerable`, the weights are 0.
     """
 
     index: int
     links: frozenset[int]
     padded: tuple[tuple[str, float], ...] = ()
+    steerable: bool = True
 
     @property
     def level(self) -> Node:
@@ -137,7 +141,8 @@ class Equations:
                         loss += graph.jump(pulse * share * node, axis or "")
                 self._add(node, kind, axis, supplies[name] + Supply(-loss))
         for dial in dials:
-            logs = add_all(dial.weight(n) * apply("log", x) for n, x in self.totals.items())
+            totals = self.totals.items() if dial.steerable else ()
+            logs = add_all(dial.weight(name) * apply("log", x) for name, x in totals)
             side = Supply(logs + dial.pull * dial.level - dial.aim)
             self._add(dial.level, Kind.CONSTRAINT, None, side)
         roots = [part for side in self.sides.values() for part in (side.along, side.start)]
@@ -149,6 +154,12 @@ class Equations:
         self.globals = [node for node in atoms if not self.is_moment(node)]
         for node in self.moments:
             self.kinds[node], self.axes[node] = Kind.ALGEBRAIC, AGE
+
+    @cached_property
+    def tape(self) -> Tape | None:
+        """Of the sides, if these are ordinary differential equations."""
+        plain = self.sides and not self.globals and not any(self.axes.values())
+        return Tape([side.along for side in self.sides.values()]) if plain else None
 
     def _add(self, node: Node, kind: Kind, axis: str | None, side: Supply) -> None:
         self.kinds[node], self.axes[node], self.sides[node] = kind, axis, side

@@ -5,7 +5,6 @@ it. One that grows or shrinks for ever is held at size 1, if only shares matter 
 """
 
 import math
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 
@@ -24,7 +23,7 @@ from mckendrick.model.system import Hold, System
 from mckendrick.numerics.ordering import reach
 
 BALANCE = 1e-6  # a net reproduction number this close to 1 counts as 1
-_SIZES: dict[Hashable, list[float]] = {}
+_SIZES: dict[tuple[object, ...], list[float]] = {}
 
 
 @lru_cache(maxsize=16)
@@ -100,7 +99,7 @@ def _balanced(system: System, lineages: list[Lineage], shares_only: bool) -> Sys
     healthy = system.uninfected
     alone = [kin.count(names) == 1 for names in kin]
     counted = [y if lone else x.pools for x, y, lone in zip(lineages, kin, alone, strict=True)]
-    key = (
+    key: tuple[object, ...] = (
         tuple((x.source, x.target, x.rate) for x in healthy.links),
         *system.initial.items(),
         *counted,

@@ -23,6 +23,7 @@ from mckendrick.errors import ConvergenceError, NotApplicable
 from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
+from mckendrick.numerics.ordering import reach
 
 
 class InfiniteR0(NotApplicable):
@@ -42,12 +43,15 @@ def invasion_equations(system: System, occupied: frozenset[str], births: bool) -
 
     needed = {system.links[i].target or "" for i in counted(system)}
     needed -= set(system.infected) if births else set()
-    for _ in system.pools:
-        for link in system.links:
-            if link.target in needed - occupied:
-                needed |= pools_read(link.rate) | {link.source or link.target}
+    drivers = [
+        (link.target, name)
+        for link in system.links
+        if link.target and link.target not in occupied
+        for name in (*pools_read(link.rate), link.source or link.target)
+    ]
+    needed = reach(drivers, needed, backward=True)
     part = system.only((needed - set(system.infected) if births else needed) | occupied)
-    return Equations(part, [Dial(0, frozenset(counted(part)))])
+    return Equations(part, [Dial(0, frozenset(counted(part)), steerable=False)])
 
 
 def crossing(function: Callable[[float], float], start: float, step: float, most: float) -> float:

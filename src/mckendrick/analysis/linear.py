@@ -1,6 +1,6 @@
 """The equations linearised at a state."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from mckendrick.analysis.state import State, hazard_terms, jump_point
 from mckendrick.model.algebra import derivative, substitute, without_pulses
 from mckendrick.model.graph import ONE, ZERO, A, B, Node, atoms_of
 from mckendrick.model.operators import split_core
+from mckendrick.model.tape import Tape
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind, Memory, Variable
 from mckendrick.numerics.kernels import column_basis
@@ -58,6 +59,15 @@ class Linearisation:
             kind, mesh = equations.kinds[node], grid.meshes[axis] if axis else None
             scale = 1.0 if kind is Kind.CONSTRAINT else _size(state.values[node])
             self.system.variables[node] = Variable(kind, grid.size(axis), mesh, scale)
+        if equations.tape:
+            nodes = list(equations.sides)
+            matrix = self._finite(equations.tape.slopes(state.parts, nodes))
+            rows, columns = np.nonzero(matrix)
+            entries = zip(
+                rows.tolist(), columns.tolist(), matrix[rows, columns, None, None], strict=True
+            )
+            self.system.blocks = {(nodes[i], nodes[j]): block for i, j, block in entries}
+            return
         with np.errstate(all="ignore"):
             for atom in equations.globals:
                 self._global(atom)
@@ -172,6 +182,10 @@ class Linearisation:
 
     def change(self, node: Node, axis: str | None, vector: dict[Any, Array]) -> Array:
         """The change of an expression along a vector of the system's variables."""
+        if self.state.equations.tape:
+            tape, atoms = Tape([node]), [x for x in atoms_of(node) if x in vector]
+            row = self._finite(tape.slopes(tape.run(self.state.value), atoms))
+            return row @ np.array([vector[atom][0] for atom in atoms])
         total = np.zeros(self.state.grid.size(axis))
         with np.errstate(all="ignore"):
             for atom, slope in slopes(node):
@@ -199,6 +213,26 @@ class Linearisation:
         for moment in state.equations.moments:
             if moment in vector:
                 state.wish_for_lines(wishes, moment, z)
+
+
+def plain_step(state: State, sides: Mapping[Any, Array]) -> dict[Any, Array]:
+    """What `Linearisation(state).system.solve` gives, faster, for equations with a tape."""
+    equations = state.equations
+    assert equations.tape
+    nodes = list(equations.sides)
+    matrix = np.nan_to_num(equations.tape.slopes(state.parts, nodes), posinf=0.0, neginf=0.0)
+    side = np.array([sides[node][0] if node in sides else 0.0 for node in nodes])
+    scales = np.abs([state.values[node][0] for node in nodes])
+    scales[~((scales > 1e-250) & (scales < np.inf))] = 1.0
+    scales[len(equations.pools) :] = 1.0
+    driven, step = side != 0, np.zeros(len(nodes))
+    new = driven.copy()
+    while (new := matrix[:, new].any(axis=1) & ~driven).any():
+        driven |= new
+    scales = scales[driven]
+    scaled = matrix[np.ix_(driven, driven)] * scales / scales[:, None]
+    step[driven] = np.linalg.solve(-scaled, side[driven] / scales) * scales
+    return dict(zip(nodes, step[:, None], strict=True))
 
 
 def _factors(matrix: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mckendrick.analysis.grid import COARSE, FINE
 from mckendrick.analysis.layout import Layout
-from mckendrick.analysis.linear import Linearisation
+from mckendrick.analysis.linear import Linearisation, plain_step
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError
 from mckendrick.model.graph import Node
@@ -25,15 +25,31 @@ ROUNDOFF = 2e-14
 def _growth(state: State, node: Node, step: Array) -> float:
     """The part of a step that merely rescales the unknown, as a relative change."""
     values, axis = state.values[node], state.equations.axes[node]
-    size = np.abs(values).max()
-    if not size or state.equations.kinds[node] is Kind.CONSTRAINT:
+    if not np.count_nonzero(values) or state.equations.kinds[node] is Kind.CONSTRAINT:
         return 0.0
-    weighted = np.sign(values) * (state.grid.meshes[axis].weights if axis else 1.0)
+    if not axis:
+        return float(step[0] / values[0])
+    weighted = np.sign(values) * state.grid.meshes[axis].weights
     return float(weighted @ step / (weighted @ values))
+
+
+def _flat(state: State, vector: Step) -> Array:
+    return np.concatenate([vector[node] for node in state.equations.sides])
+
+
+def _is_size(state: State) -> Array:
+    """For each plain unknown, whether it is a pool's; the dials come last."""
+    return np.arange(len(state.equations.sides)) < len(state.equations.pools)
 
 
 def stepped(state: State, step: Step, length: float) -> State:
     """Move along a step. Sizes move in their logarithm, so they stay positive at any scale."""
+    if state.equations.tape:
+        old, change = _flat(state, state.values), length * _flat(state, step)
+        growth = np.where(_is_size(state) & (old != 0), change, 0.0) / np.where(old, old, 1.0)
+        growth = np.where(np.abs(growth) <= 5, growth, 0.0)
+        new = np.exp(growth) * (old + change - growth * old)
+        return replace(state, values=dict(zip(state.equations.sides, new[:, None], strict=True)))
     values = {}
     for node, old in state.values.items():
         change = length * step[node]
@@ -54,22 +70,26 @@ def damped(state: State, step: Step, length: float) -> State:
 
 def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
     """The step that adds `sides` to the equations; None where they are singular."""
-    if not all(np.isfinite(side).all() for side in sides.values()):
+    if not np.isfinite(np.concatenate(list(sides.values()))).all():
         return None
     try:
         with np.errstate(all="ignore"):
-            system = Linearisation(state, steady=True).system
-            step = system.solve({node: side[:, None] for node, side in sides.items()})
+            if state.equations.tape:
+                step = plain_step(state, sides)
+            else:
+                system = Linearisation(state, steady=True).system
+                found = system.solve({node: side[:, None] for node, side in sides.items()})
+                step = {key: x[:, 0] for key, x in found.items()}
     except np.linalg.LinAlgError:
         return None
-    return (
-        {k: x[:, 0] for k, x in step.items()}
-        if all(np.isfinite(x).all() for x in step.values())
-        else None
-    )
+    return step if np.isfinite(np.concatenate(list(step.values()))).all() else None
 
 
 def relative_size(state: State, step: Step) -> float:
+    if state.equations.tape:
+        changes = np.abs(_flat(state, step))
+        scales = np.maximum(np.abs(_flat(state, state.values)), np.maximum(changes, 1e-300))
+        return float((changes / np.where(_is_size(state), scales, 1.0)).max())
     sizes = []
     for node, values in state.values.items():
         change = np.abs(step[node]).max()

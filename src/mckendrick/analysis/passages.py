@@ -53,8 +53,8 @@ class Passage:
         self.clock = A if "a" in free else TAU
         if free - {self.clock.value} or any(_kept(system, x) is not self.kept for x in names):
             raise NotApplicable(
-                f"people move between the groups of {name.partition('.')[0]}, which has both clocks, "
-                "in a way that only a simulation can follow",
+                f"people move between the groups of {name.partition('.')[0]}, which has both "
+                "clocks, in a way that only a simulation can follow",
                 "Let the moves, and the rates of leaving that differ by group, depend on age alone "
                 "or on tau alone.",
                 next(x.place for y in links.values() for x in y if x.kind == "move"),

@@ -125,7 +125,7 @@ class Renewal:
 
         try:
             solved = newton(self.stable.coarse.recast(Equations(system)), most=60)
-            return solved and converge(solved.state, measure, self.rtol)
+            return converge(solved.state, measure, self.rtol) if solved else None
         except InputError:
             return None
 

@@ -53,12 +53,26 @@ def blocks(system: System, face: Face) -> list[Face]:
     """The sets of pools that a few newcomers can fill and sustain beside those of the face."""
     empty = [name for name in system.pools if name not in face]
     found: list[Face] = []
+    tried = set()
+    entering = {name: [x for x in system.links if x.target == name] for name in empty}
+
+    def idle(live: Face) -> set[str]:
+        return {
+            name
+            for name in live - face
+            if not any(system.is_active(x, live) for x in entering[name])
+        }
+
     for size in (1, 2, len(empty)):
         covered = frozenset().union(*found)
         for seeds in combinations([name for name in empty if name not in covered], size):
             larger = system.closure(face | set(seeds))
-            while idle := larger - face - system.fed_by(larger):
-                larger -= idle
+            while larger not in tried and (unfed := idle(larger)):
+                tried.add(larger)
+                larger -= unfed
+            if larger in tried:
+                continue
+            tried.add(larger)
             found += [larger - face] if larger > face and larger - face not in found else []
     return found
 
@@ -132,7 +146,7 @@ class _Search:
         if hold and hold.resident:
             resident = hold.resident()
             resident = resident.on(resident.grid.layout.merged(self.nothing.grid.layout), COARSE)
-            if rest := base - resident.totals.keys():
+            if rest := base.difference(resident.totals):
                 self.invade(resident, rest)
             else:
                 self.record(base, resident)

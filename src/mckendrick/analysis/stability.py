@@ -191,11 +191,11 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
             "the characteristic function could not be followed along the imaginary axis",
             "Look for a rate that acts at a single age or in a very narrow peak, and widen it.",
         )
-    roots, complete_to = _rightmost(found, wanted, complete_to, rtol, scale)
+    rightmost, complete_to = _rightmost(found, wanted, complete_to, rtol, scale)
     return Stability(
         unstable=int(unstable) if counted else None,
-        roots=tuple(z for z, _ in roots),
-        errors=tuple(error for _, error in roots),
+        roots=tuple(z for z, _ in rightmost),
+        errors=tuple(error for _, error in rightmost),
         complete_to=complete_to,
         smooth=linear.smooth and not linearised.kinked,
     )

@@ -81,10 +81,18 @@ class State:
     def _survival(self) -> dict[tuple[str, bool], Array]:
         return {}
 
+    @cached_property
+    def parts(self) -> Array:
+        """Of the equations' tape."""
+        assert self.equations.tape
+        return self.equations.tape.run((self._known[None] | self._atoms).__getitem__)
+
     def value(self, node: Node, axis: str | None = None) -> Any:
         """An expression at the nodes of an axis; a number if it does not vary along it."""
         if node.free <= _CLOCKS:
             return evaluate(node, self.grid.fixed[axis])
+        if node in self._atoms:
+            return self._atoms[node]
         known = self._known[axis]
         for atom in atoms_of(node):
             known[atom] = self.atom(atom)
@@ -128,7 +136,7 @@ class State:
         return sample(node, points)
 
     def reader(self, node: Node, lines: Lifelines | None = None) -> Reader:
-        """An expression as a function of age and duration; with pulses, at the points of `lines`."""
+        """An expression by age and duration; with pulses, at the points of `lines`."""
 
         def read(a: Array, tau: Array) -> Array:
             points = {**self.grid.fixed[None], **self.settings, A: a, TAU: tau}
@@ -190,7 +198,7 @@ class State:
         return sum((lines.exposure(term, self.reader(term), entry, tau) for term in terms), 0 * tau)
 
     def chances(self, name: str, *, onward: bool = False) -> dict[Node, Array | float]:
-        """For each entry rate that feeds the pool, the factor on `survival` from pulses and moves."""
+        """For each entry rate of the pool, the factor on `survival` from pulses and moves."""
         if (passage := self.equations.passages.get(name)) is None:
             return {self.equations.pools[name]: 1.0}
         lines = self.lines(name, onward=onward)
@@ -239,6 +247,8 @@ class State:
 
     def defect(self) -> dict[Node, Array]:
         """The right side less the left side of each unknown's equation."""
+        if tape := self.equations.tape:
+            return dict(zip(self.equations.sides, tape.values(self.parts)[:, None], strict=True))
         found = {}
         for node, side in self.equations.sides.items():
             axis, kind = self.equations.axes[node], self.equations.kinds[node]

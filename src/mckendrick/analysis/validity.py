@@ -39,7 +39,7 @@ def check_quotas(system: System) -> None:
             raise NotApplicable(
                 f"{link.label} takes people at once while doses last, which only a simulation "
                 "can follow",
-                "Give it a `rate` beside its `capacity`: how fast people come when there is enough.",
+                "Give it a `rate` beside its `capacity`: how fast people come while it lasts.",
                 link.place,
             )
 

@@ -118,7 +118,7 @@ class Demography:
             state = adapted(renewal.cohort.fine, 1e-9)
             mesh, alive = state.grid.meshes[AGE], densities(state)
             everyone = sum(state.field(sums.over_durations(pool, ONE), AGE) for pool in pools)
-            years = profiles.beyond(mesh, everyone, where)
+            years = profiles.beyond(mesh, np.asarray(everyone), where)
             reliable = alive.sum(axis=0) > 1e-7 * np.max(everyone)
             variables["survival"] = dimensions, alive / renewal.cohort.numbers["births"]
             variables["life_expectancy"] = (

@@ -115,7 +115,12 @@ def _point(survey: Survey, special: Special) -> Bifurcation:
     if special.kind == "hopf" and special.smooth:
         numbers["criticality"] = criticality(survey.family, special.point.sample)
     return Bifurcation(
-        special.kind, **numbers, errors=errors, _family=survey.family, _special=special, _side=_side(survey, special)
+        special.kind,
+        **numbers,
+        errors=errors,
+        _family=survey.family,
+        _special=special,
+        _side=_side(survey, special),
     )
 
 

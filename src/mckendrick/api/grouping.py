@@ -21,8 +21,7 @@ def folded(model: Model, numbers: Mapping[str, Any]) -> dict[str, Any]:
     the parts of those and of `values` under `by_group`."""
     groups, found = Groups(model.groups), {**numbers, "by_group": {}}
     for kind in ("totals", "values", "flows") if model.groups else ():
-        whole, parts = found[kind], found["by_group"][kind] = {}, {}
-        found[kind] = whole
+        whole, parts = found[kind], found["by_group"][kind] = dict[str, Any](), dict[str, Any]()
         for key, value in numbers[kind].items():
             name, place = groups.parted(key)
             if not place or (kind != "values" and name not in numbers[kind]):

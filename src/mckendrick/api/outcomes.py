@@ -1,4 +1,4 @@
-"""What a run comes to: its reproduction number over time, its final size, and scenarios compared."""
+"""What a run comes to: its reproduction number over time, its final size, its scenarios."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -156,9 +156,9 @@ def compare(
     data = xr.concat(runs, "scenario", join="outer").assign_coords(scenario=list(models))
     for key in [str(key) for key in data.data_vars if not str(key).endswith("_error")]:
         kind, _, rest = key.partition("_")
-        name, error = f"{kind}_averted" + (rest and f"_{rest}"), data[f"{key}_error"]
+        name, slip = f"{kind}_averted" + (rest and f"_{rest}"), data[f"{key}_error"]
         data[name] = -(data[key] - data[key].sel(scenario=BASELINE, drop=True)) + 0.0
-        both = error + error.sel(scenario=BASELINE, drop=True)
+        both = slip + slip.sel(scenario=BASELINE, drop=True)
         data[f"{name}_error"] = both * (data["scenario"] != BASELINE)
     return data.assign_attrs(bands.provenance(model), rtol=rtol, until=until)
 

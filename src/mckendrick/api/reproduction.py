@@ -168,7 +168,8 @@ def holding_in_words(system: System) -> list[str]:
         return []
     if system.hold.growing:
         return [
-            "The population has no size of its own: numbers are per person in its stable distribution."
+            "The population has no size of its own: numbers are per person in its stable "
+            "distribution."
         ]
     return ["Nothing in the model fixes the size of the population, so it is taken from [initial]."]
 
@@ -211,9 +212,8 @@ def _steady(system: System, rtol: float) -> tuple[Numbers, Numbers, list[str]]:
         healthy = threshold.background
         if held.hold.shares_only:
             node = next(x.rate for x in healthy.equations.system.links if x.kind == "dilution")
-            found = converge(
-                healthy, lambda x: {GROWTH: x.value(node) + held.hold.damping}, rtol / 10
-            )  # type: ignore[union-attr]
+            damping = held.hold.damping
+            found = converge(healthy, lambda x: {GROWTH: x.value(node) + damping}, rtol / 10)
             rate, errors[GROWTH] = float(found.fine.value(node)), float(found.errors[GROWTH])
             values[GROWTH] = rate if abs(rate) > found.errors[GROWTH] else 0.0
         notes = holding_in_words(held)

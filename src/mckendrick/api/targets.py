@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from numbers import Real
 
 import numpy as np
@@ -63,9 +64,7 @@ class _Miss:
 
     def brackets(self, points: list[float]) -> list[tuple[float, float]]:
         known = sorted((x, y) for x in points if not math.isnan(y := self.tried(x)))
-        return [
-            (x, u) for (x, y), (u, v) in zip(known, known[1:], strict=False) if (y > 0) != (v > 0)
-        ]
+        return [(x, u) for (x, y), (u, v) in pairwise(known) if (y > 0) != (v > 0)]
 
     def outward(self) -> list[float]:
         """Values ever further from the model's own, until two enclose the target. Where the model
@@ -135,7 +134,7 @@ def solve(
             checked_span(model, name, 0, 1)
         points = miss.outward()
     else:
-        span = checked_span(model, name, low, high)  # type: ignore[arg-type]
+        span = checked_span(model, name, low, high)
         points = [span.value(share) for share in np.linspace(0, 1, 9).tolist()]
     found = miss.brackets(points)
     if not found:
@@ -163,7 +162,8 @@ def solve(
     value, error = miss.root(*found[0])
     if error > rtol * max(abs(value), 1e-3 * (found[0][1] - found[0][0])):
         raise ConvergenceError(
-            f"R0 changes so little with {name} that its value, {value:.6g}, is right only to {error:.0e}",
+            f"R0 changes so little with {name} that its value, {value:.6g}, is right only to "
+            f"{error:.0e}",
             "Loosen rtol.",
         )
     reached, slip = miss.r0(value)
@@ -179,7 +179,7 @@ def _none(name: str, why: str) -> Target:
 def critical_coverage(
     model: Model, name: str, low: float = 0.0, high: float = 1.0, *, rtol: float = 1e-8
 ) -> Target:
-    """The least value of a control, such as a share vaccinated, above which no endemic state exists.
+    """The value of a control, such as a share vaccinated, above which no endemic state exists.
 
     That is where R0 = 1, unless the bifurcation is backward: then it is the fold beyond. A model
     with no isolated steady states, such as a closed or a seasonal one, is judged by R0 alone.
@@ -201,7 +201,10 @@ def critical_coverage(
         if r0_alone(model.with_parameters(**{name: span.value(0.0)}), 1e-6)[0] < 1:
             return _none(name, f"No control is needed: R0 is below 1 already at {name} = {low:g}.")
         found = solve(model, name, low, high, rtol=rtol)
-        limit = f"Only R0 was judged, not whether infection can persist below 1, since {refusal.problem}."
+        limit = (
+            "Only R0 was judged, not whether infection can persist below 1, since "
+            f"{refusal.problem}."
+        )
         return Target(name, found.parameter, found.r0, "r0", found.errors, (*found.findings, limit))
     endemic = [x.parameter.max() for x in diagram.branches if x.kind == "endemic"]
     if not endemic:

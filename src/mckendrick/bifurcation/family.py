@@ -19,6 +19,7 @@ from mckendrick.bifurcation.spans import MARGIN, Span, bounded
 from mckendrick.errors import InputError, McKendrickError
 from mckendrick.model.graph import ZERO, Node, walk
 from mckendrick.model.model import Model, system_of, trial_system
+from mckendrick.model.populations import lineages
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 
@@ -34,12 +35,15 @@ def at_values(values: Mapping[str, float]) -> Iterator[None]:
 
 
 def span_of(model: Model, name: str, low: float, high: float) -> Span:
-    """The range, less a sliver at an end where a flow vanishes or the model is undefined."""
+    """The range, less a sliver at an end where a flow or a closed population vanishes, or the
+    model is undefined."""
 
     def outline(value: float) -> list[tuple[bool, bool]]:
         with at_values({name: value}):
             system = system_of(model.with_parameters(**{name: value}))
-        return [(rate is ZERO, system.while_only(rate, ()) is ZERO) for rate in system.rates]
+        starts = (system.initial.get(name) for name in (system.pools if lineages(system) else ()))
+        empty = [(x is None or x.density is ZERO, False) for x in starts]
+        return empty + [(x is ZERO, system.while_only(x, ()) is ZERO) for x in system.rates]
 
     def singular(end: float, other: float) -> bool:
         inside = outline(end + MARGIN * (other - end))

@@ -57,7 +57,9 @@ class _Reduction:
     def larger(self, point: BranchPoint, factor: float) -> BranchPoint | None:
         """None if so many invaders would disturb the residents much."""
         found, before = self.branch.resized(point, factor, None), self.branch.resident.totals
-        near = found and all(abs(found.state.totals[n] - x) <= 0.03 * x for n, x in before.items() if x)
+        near = found and all(
+            abs(found.state.totals[n] - x) <= 0.03 * x for n, x in before.items() if x
+        )
         return found if near else None
 
     def with_slope(self, point: BranchPoint, slope: float) -> BranchPoint | None:

@@ -15,7 +15,7 @@ from mckendrick.analysis.branches import log_totals, rescaled
 from mckendrick.analysis.grid import COARSE, FINE
 from mckendrick.analysis.layout import Layout, Wishes
 from mckendrick.analysis.linear import Linearisation
-from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, damped, relative_size
+from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, damped, newton, relative_size
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_balance, check_jumps, is_feasible
@@ -72,7 +72,7 @@ def _pushes(state: State, names: list[str]) -> dict[Node, Array]:
     for k, name in enumerate(names):
         node = equations.pools[name]
         push = state.supplied(equations.supplies[name], equations.axes[node])
-        if not equations.axes[node] and not state.value(equations.hazards[name]):
+        if not equations.axes[node] and not (push.any() and state.value(equations.hazards[name])):
             push = typical_rate(equations.system) * state.values[node]
         found[node] = np.outer(push, np.arange(len(names)) == k)
     return found
@@ -158,7 +158,8 @@ class Sheet(Problem[Steady]):
         self.obstacle = ""
         try:
             system = self.family.system(place[1:])
-            if system.fed_by(self.face) != self.face:
+            held = system.hold.seeds & self.face if system.hold else frozenset()
+            if system.fed_by(self.face) | held != self.face:
                 self.obstacle = "a flow starts or stops"
                 return None
             far = np.abs(place[1:] - near.checked).max() > 1e-4
@@ -241,8 +242,10 @@ class Sheet(Problem[Steady]):
             return None
         check_jumps(sample.state)
         found = self.resolved(sample)
-        if found:
-            check_balance(found.state)
+        hold = sample.system.hold
+        # A sample's miss adds people, which would read as an imbalance.
+        if found and hold and not hold.shares_only and (exact := newton(found.state)):
+            check_balance(exact.state)
         if found and _panels(found.state.grid.layout) > self.most_panels:
             if self.most_panels and not tighten:  # most edges serve states long left behind
                 fresh = self._on(found, self.family.layout(found.system), COARSE)

@@ -44,7 +44,7 @@ def _scenario(text: str) -> tuple[str, dict[str, float]]:
 
 
 class _Once(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, args: Any, value: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, args: Any, value: Any, *_: Any) -> None:
         if getattr(args, self.dest) is not None:
             more = "; a second parameter goes with --follow" * (parser.prog.endswith("bifurcate"))
             parser.error(f"--{self.dest} is given twice{more}")

@@ -102,7 +102,7 @@ class _Slope:
         return np.where(x != 0, slope, (moved(1e-100) - moved(0.0)) / 1e-100)
 
 
-def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+def chain_rule(node: Node, slopes: list[Node]) -> Node:
     x, y, dx, dy = node.args[0], node.args[-1], slopes[0], slopes[-1]
     match node.op:
         case "add" | "sub":
@@ -160,7 +160,7 @@ def derivative(root: Node, by: Node) -> Node:
         elif all(slope is ZERO for slope in slopes):
             done[node] = ZERO
         else:
-            done[node] = _chain_rule(node, slopes)
+            done[node] = chain_rule(node, slopes)
     return done[root]
 
 

@@ -188,7 +188,8 @@ def truth(node: Node) -> Node:
 
 def factors(root: Node) -> list[Node]:
     """The parts of a product that stand above any line."""
-    found, stack = [], [root]
+    found: list[Node] = []
+    stack = [root]
     while stack:
         node = stack.pop()
         if node.op in ("mul", "div") and "state" in node.free and len(found) + len(stack) < 100:

@@ -263,7 +263,8 @@ class Scope:
         }[function]
         for axis in (axis for axis in weight.axes if axis not in allowed):
             raise InputError(
-                f"{function}({name}, ...) differs by {axis_words(axis)}, which has no meaning there",
+                f"{function}({name}, ...) differs by {axis_words(axis)}, which has no "
+                "meaning there",
                 f'Add "{axis.rstrip(chr(39))}" to the groups of {name}, or pick one group; '
                 "other(...) belongs inside contact.",
             )

@@ -230,7 +230,7 @@ def build(
         return MappingProxyType(found)
 
     def by_group(name: str, read: Callable[[Any], Any]) -> Mapping[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for key, value in table(name).items():
             with origin.at(name, key):
                 parts.check_name(groups.parted(key)[0] if isinstance(key, str) else key)

@@ -51,7 +51,8 @@ def period_of(system: System) -> float | None:
     if not exact or turns / min(ratios) > _MOST_CYCLES:
         listed = ", ".join(f"{x:.10g}" for x in sorted(set(periods)))
         raise NotApplicable(
-            f"the rates have periods {listed}, which do not repeat together within {_MOST_CYCLES} cycles",
+            f"the rates have periods {listed}, which do not repeat together within "
+            f"{_MOST_CYCLES} cycles",
             "Make each a simple fraction of the longest, such as 364 and 7.",
         )
     return longest * turns

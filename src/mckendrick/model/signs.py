@@ -75,10 +75,8 @@ def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: 
     with np.errstate(all="ignore"):
         if "state" in node.free:
             # What depends on the population is wrong for sure only if no population mends it.
-            trials = [_rough_value(node, dict(clocks), density) for density in _DENSITIES]
-            if all((trial <= 0).all() for trial in trials) and all(
-                (trial < 0).any() for trial in trials[:3]
-            ):
+            trials = ((x, _rough_value(node, dict(clocks), x)) for x in _DENSITIES)
+            if all((trial <= 0).all() and (x > 1 or (trial < 0).any()) for x, trial in trials):
                 raise InputError(
                     f"{what} is negative, whatever the size of the population",
                     "It must be 0 or more: check the signs and the parameters.",

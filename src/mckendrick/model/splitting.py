@@ -141,7 +141,7 @@ def at_birth(system: System) -> System:
 
 
 def separate_cohorts(system: System) -> System:
-    """Send those who enter a pool with both clocks at one age to one in which age gives duration."""
+    """Send those who enter a two-clock pool at one age to one in which age gives duration."""
     system = at_birth(system)
     for name, pool in system.pools.items():
         born = any(link.kind == "births" and link.target == name for link in system.links)

@@ -27,13 +27,19 @@ from mckendrick.numerics.features import probe_points
 _LARGE = 1e100
 
 
+@lru_cache(maxsize=4096)
+def _in_nobody(rate: Node) -> Node:
+    return substitute(rate, dict.fromkeys(atoms_of(rate), ZERO))
+
+
 def _alone(rate: Node, points: dict[Node, Array], times: tuple[float, ...]) -> Array:
     """The rate in an empty population: the least of it over `times`."""
-    empty = substitute(rate, dict.fromkeys(atoms_of(rate), ZERO))
+    empty = _in_nobody(rate)
     values = [sample(empty, {**points, T: t}) for t in (times if "t" in empty.free else times[:1])]
     return np.clip(np.nan_to_num(np.min(values, axis=0), nan=0.0, posinf=0.0), 0, _LARGE)
 
 
+@lru_cache(maxsize=64)
 def _probes(system: System, variable: Node, low: float, high: float) -> Array:
     edges = breakpoints(system.rates, variable, low, high)
     edges = edges[np.isfinite(edges)]
@@ -135,6 +141,7 @@ def powers_at_end(system: System, name: str | None) -> list[float]:
     return [round(float(_alone(system.hazard(x), points, (0.0,))[0] * gap), 3) for x in names]
 
 
+@lru_cache(maxsize=64)
 def typical_rate(system: System) -> float:
     """The model's own slow rate, against which rates and roots near zero are judged."""
     spans = []

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mckendrick.model.algebra import rewrite, substitute, without_pulses
+from mckendrick.model.algebra import rebuild, rewrite, substitute, without_pulses
 from mckendrick.model.graph import (
     TAU,
     ZERO,
@@ -23,6 +23,7 @@ from mckendrick.model.graph import (
     state,
     walk,
 )
+from mckendrick.numerics.ordering import reach
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,9 @@ class Hold:
     resident: Callable[[], Any] | None = None
 
 
-def pools_read(root: Node) -> set[str]:
-    return {node.value for node in walk([root]) if node.op in ("state", "moment")}
+@lru_cache(maxsize=20_000)
+def pools_read(root: Node) -> frozenset[str]:
+    return frozenset(node.value for node in walk([root]) if node.op in ("state", "moment"))
 
 
 def _vanishes(node: Node, ages: tuple[float, float]) -> bool:
@@ -122,16 +124,27 @@ def _vanishes(node: Node, ages: tuple[float, float]) -> bool:
     return not np.nan_to_num(values).any()
 
 
-@lru_cache(maxsize=20_000)
-def _while_only(root: Node, live: frozenset[str], ages: tuple[float, float]) -> Node:
-    def emptied(node: Node) -> Node:
-        if node.op in ("state", "moment"):
-            return node if node.value in live else ZERO
-        opaque = node.op in ("call", "min") and ZERO in node.args
-        return ZERO if opaque and node not in original and _vanishes(node, ages) else node
+@lru_cache(maxsize=64)
+def _emptied(live: frozenset[str], ages: tuple[float, float]) -> dict[Node, Node]:
+    """What each node has come to while only these pools hold people; rates share most nodes."""
+    return {}
 
-    original = set(walk([root]))
-    return rewrite(root, emptied)
+
+def _while_only(root: Node, live: frozenset[str], ages: tuple[float, float]) -> Node:
+    if "state" not in root.free:
+        return root
+    done = _emptied(live, ages)
+    if len(done) > 200_000:
+        done.clear()
+    for node in walk([root], stop=done.__contains__):
+        if node in done:
+            continue
+        new = rebuild(node, [done[arg] for arg in node.args])
+        if new.op in ("state", "moment") and new.value not in live:
+            new = ZERO
+        opaque = new.op in ("call", "min") and ZERO in new.args and new is not node
+        done[node] = ZERO if opaque and _vanishes(new, ages) else new
+    return done[root]
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,6 +237,7 @@ class System:
 
     def only(self, live: Collection[str]) -> "System":
         """The system while every other pool is empty. Flows into those lead out of the model."""
+        live = frozenset(live)
         links = tuple(
             replace(link, rate=rate)
             if link.target in live or not link.target
@@ -249,9 +263,8 @@ class System:
     def without_sinks(self) -> "System":
         """The system less the pools that affect no other: they only follow the rest."""
         needed = {name for link in self.links for name in pools_read(link.rate)}
-        for _ in self.pools:
-            needed |= {x.source for x in self.links if x.source and x.target in needed}
-        return replace(self.only(needed), values={})
+        ways = [(x.target, x.source) for x in self.links if x.source and x.target]
+        return replace(self.only(reach(ways, needed, backward=True)), values={})
 
     def is_active(self, link: Link, live: Collection[str]) -> bool:
         """Whether anybody takes the flow while only the `live` pools hold people."""
@@ -260,11 +273,20 @@ class System:
 
     def fed_by(self, live: Collection[str]) -> set[str]:
         """The pools that people enter while only the `live` ones hold anybody."""
+        live = frozenset(live)
         return {link.target for link in self.links if link.target and self.is_active(link, live)}
 
     def closure(self, seeds: Iterable[str]) -> frozenset[str]:
         """The pools that come to hold people if the `seeds` do."""
-        live = set(seeds)
-        while more := self.fed_by(live) - live:
+        live, ways = frozenset(seeds), [x for x in self.links if x.target]
+        sure = [
+            (x.target, x.source) for x in ways if "state" not in x.rate.free and x.rate is not ZERO
+        ]
+        while True:
+            live = frozenset(reach(sure, [None, *live]) - {None})
+            more = {
+                x.target or "" for x in ways if x.target not in live and self.is_active(x, live)
+            }
+            if not more:
+                return live
             live |= more
-        return frozenset(live)

@@ -31,6 +31,10 @@ def reach(
     following = defaultdict(list)
     for row, column in couplings:
         following[row if backward else column].append(column if backward else row)
+    return _spread(following, sources)
+
+
+def _spread(following: defaultdict[Any, list[Any]], sources: Iterable[Any]) -> set[Any]:
     found = set(sources)
     stack = list(found)
     while stack:
@@ -43,9 +47,15 @@ def reach(
 @lru_cache(maxsize=256)
 def strong_groups(keys: tuple[Any, ...], couplings: tuple[tuple[Any, Any], ...]) -> list[set[Any]]:
     """The strongly connected groups, each after those that drive it."""
+    drivers, driven = defaultdict(list), defaultdict(list)
+    for row, column in couplings:
+        drivers[row].append(column)
+        driven[column].append(row)
     found: list[tuple[int, set[Any]]] = []
+    placed: set[Any] = set()
     for key in keys:
-        if not any(key in group for _, group in found):
-            drivers = reach(couplings, [key], True)
-            found.append((len(drivers), drivers & reach(couplings, [key])))
+        if key not in placed:
+            before = _spread(drivers, [key])
+            found.append((len(before), before & _spread(driven, [key])))
+            placed |= found[-1][1]
     return [group for _, group in sorted(found, key=lambda pair: pair[0])]

@@ -97,6 +97,9 @@ class _Disturbance:
         # The shift is known only as well as the orbit. Differences take out what is left of it.
         changes, noise = _RADIUS * periods[:, 1:] - periods[:, :-1], self.noise * size
         best, other = _advance(changes, noise), _advance(changes[:, 1:], 10 * noise)
+        if hold := self.cycle.equations.system.hold:  # what holds the size adds one of its own
+            added = np.exp(-2 * np.pi * hold.damping / self.cycle.frequency)
+            best, other = (x[np.abs(x / added - 1) > 1e-4] for x in (best, other))
         plain = _advance(periods, max(30 * noise, 1e-3 * size))
         if (abs(plain - 1) < 1e-2).any() and not (abs(best) > 0.97).any():
             return Multiplier(1.0, 1e-2)  # so close to 1 that the differences took it out too

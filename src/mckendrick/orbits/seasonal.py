@@ -218,7 +218,7 @@ def seasonal_threshold(
         how = "growing"
     system, mean = held_as(system, how), held_as(mean, how)
     whole = Threshold(mean, background := invaded_state(mean)).invasion
-    results, rates = [(0.0, 0.0)], []
+    results, rates = [(0.0, 0.0)], list[tuple[float, float]]()
     for loop in whole.loop(0.0).groups():
         carriers = {x.value for x in loop if getattr(x, "op", "") in ("state", "moment")}
         if carriers := carriers - background.totals.keys():

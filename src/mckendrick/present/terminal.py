@@ -151,39 +151,26 @@ class Terminal:
 
     def _threshold(self, result: Reproduction, unit: str) -> None:
         errors, how = result.errors, error_words(result.errors["r0"]) or "exactly"
+
+        def row(key: str, words: str, after: str) -> list[str]:
+            return [
+                words,
+                figure(getattr(result, key), errors[key]),
+                error_words(errors[key]),
+                after,
+            ]
+
         self.say(f"R0 = {figure(result.value, errors['r0'])}  ({how})", "bold")
         rows = [["growth rate", "does not exist", "", ""]]
         if result.growth_rate is not None:
-            rate, error = result.growth_rate, errors["growth_rate"]
-            rows = [
-                [
-                    "growth rate",
-                    figure(rate, error),
-                    error_words(error),
-                    f"per {unit or 'time unit'}",
-                ]
-            ]
-        if (rate := result.population_growth_rate) is not None:
-            error = errors["population_growth_rate"]
-            rows.append(
-                [
-                    "population's growth rate",
-                    figure(rate, error),
-                    error_words(error),
-                    "without infection",
-                ]
-            )
+            rows = [row("growth_rate", "growth rate", f"per {unit or 'time unit'}")]
+        if result.population_growth_rate is not None:
+            words = "population's growth rate"
+            rows.append(row("population_growth_rate", words, "without infection"))
         for name in ("doubling_time", "generation_time"):
             if time := getattr(result, name):
                 words = span_of_time(time, unit).partition(" ")[2]
-                rows.append(
-                    [
-                        name.replace("_", " "),
-                        figure(time, errors[name]),
-                        error_words(errors[name]),
-                        words,
-                    ]
-                )
+                rows.append(row(name, name.replace("_", " "), words))
         self.table(rows, "lrll")
 
     def r0(self, model: Model, result: Reproduction) -> None:

@@ -33,8 +33,9 @@ def _powers(plan: Plan) -> list[float]:
     return sorted(powers | {2.0, 3.0, 4.0, 5.0, 6.0})[:6]
 
 
-def _is_rough(system: System, plan: Plan) -> bool:
+def _is_rough(passes: Passes, done: Pass) -> bool:
     """Whether some jump falls inside cells or steps, so that errors shrink erratically."""
+    system, plan = passes.system, done.plan
     for link in system.links:
         crossed = link.pulse and "t" not in link.pulse.free
         if link.kind == "quota" or (
@@ -54,7 +55,11 @@ def _is_rough(system: System, plan: Plan) -> bool:
         pulsed = any(("tau" if name else "a") in hazard.free for hazard in hazards)
         if pulsed and (np.diff(axis.narrow) < 4 * plan.step).any():
             return True
-    return not all(is_tracked(x) or x.free == {"a", "b"} for x in landmarks.switches(system.rates))
+    met = done.result["below"].any(axis=0) & done.result["above"].any(axis=0)
+    idle = {x for x, crossed in zip(passes.scheme.kinks, met, strict=True) if not crossed}
+    idle -= {x.args[0] - x.args[1] for x in walk(system.rates) if x.op in ("lt", "le")}
+    switches = (x for x in landmarks.switches(system.rates) if x not in idle)
+    return not all(is_tracked(x) or x.free == {"a", "b"} for x in switches)
 
 
 def _roundoff(done: Pass) -> float:
@@ -103,10 +108,10 @@ def _spread(errors: Array) -> Array:
 
 def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
     """Halve until the tolerance is met; None if a finer run shows a clock to be cut too short."""
-    system, plan, rtol = passes.system, done.plan, passes.rtol
+    plan, rtol = done.plan, passes.rtol
     # Where a cut falls within a cohort differs from run to run, which is noise of third order.
     noise = 0.05 if plan.axes else 0.0
-    table = Extrapolation(_powers(plan), erratic=_is_rough(system, plan), noise=noise)
+    table = Extrapolation(_powers(plan), noise=noise)
     faulty, spare = 0, 2
     while not passes.cuts_people_off(done):
         faulty = faulty + 1 if done.fault else 0
@@ -114,6 +119,7 @@ def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
             raise done.fault
         if done.finished:
             table.add(done.result)
+            table.erratic = table.erratic or _is_rough(passes, done)
         else:
             table.clear()
         options = [Solution(*pair) for pair in table.candidates()]
@@ -121,7 +127,11 @@ def _refine(passes: Passes, done: Pass) -> tuple[Solution, Pass] | None:
             reached, index = min((_worst(x, passes, done), i) for i, x in enumerate(options))
             if reached <= rtol:
                 # Flows and values are not bound by rtol, but get it where that is cheap.
-                cheap = spare and not passes.request.bound and Size(passes.scheme, plan, 2 * done.parts).work < _CHEAP_WORK
+                cheap = (
+                    spare
+                    and not passes.request.bound
+                    and Size(passes.scheme, plan, 2 * done.parts).work < _CHEAP_WORK
+                )
                 if not cheap or _flows_and_values_meet(options[index], rtol):
                     return options[index], done
                 spare -= 1

@@ -69,7 +69,8 @@ def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]
         ]
         if returned:
             raise NotApplicable(
-                f"the infection returns after its first wave, which ends near t = {times[returned[0] + 1]:.3g}, so it has no final size",
+                f"the infection returns after its first wave, which ends near t = "
+                f"{times[returned[0] + 1]:.3g}, so it has no final size",
                 "Say when to stop counting, with --until.",
             )
         if abs(np.log(ill[-1] / ill[64])) < 0.01 and count[-1] > 3 * ill.max():

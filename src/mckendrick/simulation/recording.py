@@ -16,7 +16,8 @@ LARGEST = 1e280  # people; beyond this a run stops
 @dataclass(frozen=True)
 class Request:
     """`ages` maps the names of results to the edges of their age bands. Each list of tallies in
-    `bound` must meet the tolerance at the end, against its sum. `fields` are summed over `field_bands`."""
+    `bound` must meet the tolerance at the end, against its sum. `fields` are summed over
+    `field_bands`."""
 
     times: Array
     ages: dict[str, Array]
@@ -112,8 +113,8 @@ def record(run: Run, request: Request, report: Callable[[float], None]) -> dict[
     found["tallies"] = numbers[:, len(scheme.observed) : -4]
     kinds = np.array([kind for kind, _ in scheme.observed])
     owns = np.array([[x.owner == owner for owner in system.owners] for x in system.pools.values()])
-    for kind in ("values", "flows", "totals", "turnover", "sudden"):
+    for kind in ("values", "flows", "below", "above", "totals", "turnover", "sudden"):
         columns = numbers[:, np.flatnonzero(kinds == kind)]
-        by_pool = kind not in ("values", "flows")
+        by_pool = kind in ("totals", "turnover", "sudden")
         found[kind] = np.where(owns, columns[:, :, None], 0).sum(axis=1) if by_pool else columns
     return found | profiles.found

@@ -238,7 +238,7 @@ class Run:
         memory[transport.TIME] += 4e-12 * max(memory[transport.TIME], self.plan.step)
         memory[transport.STEP] = self.plan.step / self.parts
         for (pulse, axis), weights in self.scheme.outlets.items():
-            self.view(weights).flat = _outlet(self.edges(axis), self.machine.sharp[axis], pulse)
+            self.view(weights).flat[:] = _outlet(self.edges(axis), self.machine.sharp[axis], pulse)
         self._section(2)
 
     def _section(self, index: int) -> None:

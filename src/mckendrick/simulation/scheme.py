@@ -73,6 +73,12 @@ class Scheme:
         self.observed: dict[tuple[str, str], Value] = {}
         self.marginals: dict[str, Value] = {}
         self.fields = [(node, assembler.input(BY_AGE)) for node in fields]
+        # Kinks that move with the population, and that a run may never meet.
+        self.kinks = [
+            x.args[0] - x.args[1]
+            for x in walk(system.rates)
+            if x.op in ("min", "max") and x.free - {"a", "t"} == {"state"}
+        ]
         self.listing = assembler.assemble([self._step(), self._end(), self._observe()])
 
     def outlet(self, pulse: Node, axis: int) -> Value:
@@ -302,6 +308,10 @@ class Scheme:
                 ahead = do("sub", self.assembler.number(end), clock)
                 sudden = do("mul", sudden, do("lt", self.step, ahead))
             found["sudden", name] = do("dot", outflow, sudden, shape=NUMBER)
+        for k, switch in enumerate(self.kinks):
+            for kind, side in (("below", switch), ("above", -switch)):
+                there = read(apply("lt", side, 0))
+                found[kind, str(k)] = self._whole(there)
         self.observed = {key: self.assembler.input(NUMBER) for key in found}
         assignments = [(self.observed[key], value) for key, value in found.items()]
         for name, block in self.blocks.items():
