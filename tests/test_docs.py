@@ -25,6 +25,11 @@ def test_the_readmes_commands(run):
     assert Path("run.csv").exists()
 
 
+def test_the_model_in_groups(document):
+    Path("groups.toml").write_text(blocks("docs/groups.md", "toml")[0])
+    assert document("r0", "groups.toml")["r0"] > 1
+
+
 @pytest.mark.parametrize(
     ("page", "printed"),
     [
@@ -32,6 +37,10 @@ def test_the_readmes_commands(run):
         ("docs/python.md", "2.26122"),
         ("docs/bifurcations.md", "0.273347"),
         ("docs/theory.md", "backward"),
+        ("docs/groups.md", "high"),
+        ("docs/interventions.md", "0.66307"),
+        ("docs/demography.md", "1.52697"),
+        ("docs/age_groups.md", "age40"),
     ],
 )
 def test_python(page, printed, capsys):

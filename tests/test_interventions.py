@@ -81,6 +81,8 @@ def test_critical_coverage_and_solving_for_r0(document):
     assert "Even" in late.findings[0]
     with pytest.raises(mk.InputError, match="never 5"):
         mk.solve(routine(), "p", r0=5)
+    with pytest.raises(mk.InputError, match="never 1"):  # a negative x would do
+        mk.solve(sir([("S", "I", "(1 + x) * I")], 1, parameters={"x": 1}), "x")
     solution = document("solve", "two_groups", "--vary", "q", "--r0", 2.1)
     assert solution["parameter"] == pytest.approx(0.02, rel=1e-8)
 

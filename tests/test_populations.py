@@ -123,9 +123,10 @@ def test_cycles_in_a_closed_population_have_their_own_multiplier():
     """The same as where a constant supply and the total fix the number of susceptibles."""
 
     def hopf(clocks, flows, **more):
-        chain = [("I", "R", 2), *((x, y, 0.3) for x, y in ("RQ", "QP", "PO"))]
+        chain = [("I", "R", 20), *((x, y, 0.3) for x, y in ("RQ", "QP", "PO"))]
         model = build(clocks, [*flows, *chain], parameters={"beta": 1}, **more)
-        return next(x for x in mk.bifurcate(model, "beta", 1, 5).points if x.kind == "hopf")
+        (point,) = mk.bifurcate(model, "beta", 25, 25.6).points
+        return point
 
     closed = hopf("S I* R Q P O", [("S", "I", "beta * I"), ("O", "S", 0.3)], initial={"S": 1})
     flows = [("births", "I", "beta * I"), ("I", None, "beta * (I + R + Q + P + O)")]

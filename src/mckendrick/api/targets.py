@@ -78,11 +78,10 @@ class _Miss:
             near, step = start, 0.5 * (abs(start) or 1)
             for _ in range(24):
                 far = near + way * step
-                far = (
-                    near / 4
-                    if far * near <= 0 < abs(near) and abs(near) > 1e-6 * abs(start)
-                    else far
-                )
+                if start and far / start <= 0:  # the other sign has seldom any meaning
+                    far = near / 10 if near / start > 1e-4 else 0.0
+                if far == near:
+                    break
                 if math.isnan(self.tried(far)):
                     step /= 2
                     continue
@@ -121,8 +120,8 @@ def solve(
 ) -> Target:
     """The value of the parameter `name` at which R0 is `r0`.
 
-    With no range, it is the one nearest to the model's own value. Raises InputError if there is
-    none, or if 9 points across the range show several.
+    With no range, the search goes outward from the model's own value and keeps its sign. Raises
+    InputError if there is none, or if 9 points across the range show several.
     """
     check_rtol(rtol, 1e-11)
     system_of(model)

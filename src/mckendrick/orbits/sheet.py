@@ -267,7 +267,10 @@ class Sheet(Problem[Periodic]):
                 break
             found = self.on(found, layout, cycle.grid.order, harmonics)
         if found and not self._is_feasible(found.cycle):
-            self.obstacle = "a rate or a count turns negative on the orbit"
+            if self.tail > 1e-12:  # a trough may lie below what the harmonics resolve
+                self.tail /= 100
+                return self.adapted(found)
+            self.obstacle = "a rate turns negative on the orbit, or a count falls too near to 0"
             return None
         return found
 
