@@ -170,6 +170,16 @@ def test_the_effective_number_with_age_starts_at_r0_and_is_1_at_an_equilibrium()
     assert found[[0, -1]] == pytest.approx([mk.r0(routine()).value, 1], abs=2e-3)
 
 
+def test_the_effective_number_counts_those_who_start_at_duration_0():
+    flows = [("S", "I", "2 * total(I) / 10"), ("I", None, 100)]
+    found = [
+        mk.effective(build(clocks, flows, 20, initial={"S": "a < 10", "I": 1e-6}), 1, every=1)
+        for clocks in ("S:a I:a*", "S:ad I:a*")
+    ]
+    assert found[1]["r"].values == pytest.approx(found[0]["r"].values, rel=2e-3)
+    assert found[1]["r"].values == pytest.approx(0.02, rel=2e-3)
+
+
 def test_the_effective_number_in_groups():
     model = mk.load("two_groups")
     left = mk.simulate(model, 300, every=50, rtol=1e-6)["totals_by_group"].sel(compartment="S")

@@ -46,9 +46,9 @@ def stepped(state: State, step: Step, length: float) -> State:
     """Move along a step. Sizes move in their logarithm, so they stay positive at any scale."""
     if state.equations.tape:
         old, change = _flat(state, state.values), length * _flat(state, step)
-        growth = np.where(_is_size(state) & (old != 0), change, 0.0) / np.where(old, old, 1.0)
-        growth = np.where(np.abs(growth) <= 5, growth, 0.0)
-        new = np.exp(growth) * (old + change - growth * old)
+        rates = np.where(_is_size(state) & (old != 0), change, 0.0) / np.where(old, old, 1.0)
+        rates = np.where(np.abs(rates) <= 5, rates, 0.0)
+        new = np.exp(rates) * (old + change - rates * old)
         return replace(state, values=dict(zip(state.equations.sides, new[:, None], strict=True)))
     values = {}
     for node, old in state.values.items():

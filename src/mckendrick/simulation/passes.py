@@ -1,7 +1,7 @@
 """Runs of one model at any resolution, within the limits, and what went wrong in them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,9 +41,14 @@ class Pass:
 
 class Passes:
     def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
+        # As values, the fields come to read the parts into which pools are split.
+        fields = {f"field {k}": node for k, node in enumerate(request.fields)}
+        system = replace(system, values={**system.values, **fields})
         self.prepared = prepare(system, float(request.times[-1]))
-        self.system = self.prepared.system
-        self.scheme = Scheme(self.system, request.tallies, request.fields)
+        values = dict(self.prepared.system.values)
+        self.fields = [values.pop(name) for name in fields]
+        self.system = replace(self.prepared.system, values=values)
+        self.scheme = Scheme(self.system, request.tallies, self.fields)
         self.request, self.rtol, self.progress = request, rtol, progress
         self.count = 0
 
