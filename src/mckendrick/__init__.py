@@ -11,11 +11,14 @@ if TYPE_CHECKING:
     from mckendrick.api.demography import Demography, demography
     from mckendrick.api.diagram import Diagram, bifurcate
     from mckendrick.api.findings import Analysis, analyze
+    from mckendrick.api.fits import Fit, fit, log_likelihood
     from mckendrick.api.outcomes import compare, effective, final_size
     from mckendrick.api.points import Bifurcation
+    from mckendrick.api.reading import read_table
     from mckendrick.api.reduction import Reduction, reduce
     from mckendrick.api.reproduction import Reproduction, r0
     from mckendrick.api.saving import save
+    from mckendrick.api.sensitivities import Sensitivity, sensitivity
     from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
     from mckendrick.api.targets import Target, critical_coverage, solve
     from mckendrick.api.theorems import destabilising_infectivity, theory
@@ -34,12 +37,14 @@ __all__ = [
     "Diagram",
     "Equilibria",
     "Equilibrium",
+    "Fit",
     "Flow",
     "InputError",
     "McKendrickError",
     "Model",
     "Reduction",
     "Reproduction",
+    "Sensitivity",
     "Table",
     "Target",
     "__version__",
@@ -54,10 +59,14 @@ __all__ = [
     "equilibria",
     "examples",
     "final_size",
+    "fit",
     "load",
+    "log_likelihood",
     "r0",
+    "read_table",
     "reduce",
     "save",
+    "sensitivity",
     "simulate",
     "solve",
     "theory",
@@ -68,6 +77,9 @@ _HOMES = {
     "api.checking": ("check",),
     "api.demography": ("Demography", "demography"),
     "api.outcomes": ("compare", "effective", "final_size"),
+    "api.fits": ("Fit", "fit", "log_likelihood"),
+    "api.reading": ("read_table",),
+    "api.sensitivities": ("Sensitivity", "sensitivity"),
     "api.reduction": ("Reduction", "reduce"),
     "api.targets": ("Target", "critical_coverage", "solve"),
     "api.diagram": ("Diagram", "bifurcate"),

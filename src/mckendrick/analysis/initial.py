@@ -3,15 +3,22 @@
 from dataclasses import replace
 from functools import lru_cache, partial
 
+import numpy as np
+
 from mckendrick.analysis.disease_free import disease_free
+from mckendrick.analysis.grid import COARSE
 from mckendrick.analysis.holding import stable_share, steady_form
+from mckendrick.analysis.layout import AGE, first_layout
 from mckendrick.analysis.newton import adapted, converge
+from mckendrick.analysis.profiles import age_density
 from mckendrick.analysis.starts import filled
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import NotApplicable
-from mckendrick.model.graph import ZERO, T, const
+from mckendrick.model.graph import ZERO, A, T, const, sample
 from mckendrick.model.system import Start, System
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.panels import Mesh
 
 
 @lru_cache(maxsize=16)
@@ -43,3 +50,19 @@ def initial_state(system: System) -> list[tuple[str, Start]]:
     lookup = partial(_lookup, system)
     starts = (pair for name in system.initial for pair in filled(system, name, lookup))
     return [(name, start) for name, start in starts if start.density is not ZERO]
+
+
+def people_by_age(system: System, edges: Array) -> Array:
+    """In some bands: without infection if that is steady, else at the start."""
+    try:
+        state = disease_free(steady_form(_at_start(system)))
+    except NotApplicable:
+        mesh = Mesh(first_layout(system).with_edges(AGE, edges[:-1]).edges[AGE], COARSE)
+        starts = (
+            x for name, x in initial_state(system) if system.pools[name].aged and not x.spread
+        )
+        density = sum(sample(x.density, {A: mesh.nodes}) for x in starts)
+    else:
+        mesh, pools = state.grid.meshes[AGE], state.equations.system.pools
+        density = sum(age_density(state, name, mesh.nodes) for name, x in pools.items() if x.aged)
+    return np.diff(mesh.integral(density, edges))

@@ -1,21 +1,52 @@
 """The checks that take longer than those made when a model is built."""
 
+from contextlib import suppress
+from weakref import WeakSet
+
 import numpy as np
 
 from mckendrick.analysis.axioms import failures
-from mckendrick.errors import InputError
+from mckendrick.analysis.initial import people_by_age
+from mckendrick.data.functions import Function, warn_of_transpose
+from mckendrick.errors import InputError, McKendrickError
 from mckendrick.model.model import Model, compiler_of, system_of
+
+_JUDGED: WeakSet[Function] = WeakSet()
+
+
+@np.errstate(all="ignore")
+def warn_of_transposes(model: Model) -> None:
+    """Once for each contacts table whose population is not a table, and so was not known when the
+    model was read."""
+    for name, table in model.tables.items():
+        function = model._tables[name]
+        if (
+            table.kind == "contacts"
+            and table.population not in model.tables
+            and function not in _JUDGED
+        ):
+            _JUDGED.add(function)
+            edges = np.array([system_of(model).ages[0], *function.steps.edges, np.inf])
+            with suppress(McKendrickError):  # the analysis that was asked for will say what fails
+                people = people_by_age(system_of(model), edges)
+                warn_of_transpose(name, table, function.steps.values, people)
 
 
 @np.errstate(all="ignore")
 def check(model: Model) -> None:
-    """Test each of the model's own mixing functions against Li and Brauer's four axioms.
+    """Read the model's data sets, and test its own mixing functions against Li and Brauer's four
+    axioms.
 
     Raises InputError that says where each axiom fails. The test is made in a few made-up
     populations, so passing it is no proof.
     """
     system_of(model)
     compiler = compiler_of(model)
+    warn_of_transposes(model)
+    if model.data:
+        from mckendrick.fitting.predictions import Predictions
+
+        Predictions(model).compiled({})
     for name, partners in compiler.partners.items():
         if found := failures(compiler.system(), compiler.groups, partners):
             raise InputError(

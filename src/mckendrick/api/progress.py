@@ -1,5 +1,6 @@
-"""A progress bar for long simulations."""
+"""Progress on a terminal, for long simulations and fits."""
 
+import itertools
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,10 +10,27 @@ from typing import Any
 _PATIENCE = 0.7  # seconds before the bar appears
 
 
+def _is_shown(wanted: bool | None) -> bool:
+    return sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
+
+
+@contextmanager
+def counter(wanted: bool | None, what: str) -> Iterator[Callable[[], None]]:
+    """A callback for each solution of the model, in work whose length is not known."""
+    if not _is_shown(wanted):
+        yield lambda: None
+        return
+    from rich.console import Console
+
+    counts = itertools.count(1)
+    with Console(stderr=True).status(what) as status:
+        yield lambda: status.update(f"{what}: {next(counts)} solutions of the model")
+
+
 @contextmanager
 def progress_bar(wanted: bool | None) -> Iterator[Callable[[int, float, float], None]]:
     """A callback for the solver. By default it draws only where standard error is a terminal."""
-    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
+    if not _is_shown(wanted):
         yield lambda *_: None
         return
     from numba.core import event

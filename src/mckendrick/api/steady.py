@@ -22,6 +22,7 @@ from mckendrick.analysis.validity import (
     check_rtol,
 )
 from mckendrick.api import bands
+from mckendrick.api.checking import warn_of_transposes
 from mckendrick.api.grouping import by_group, folded
 from mckendrick.api.reproduction import holding_in_words
 from mckendrick.errors import InputError
@@ -134,6 +135,12 @@ def _measure(state: State) -> dict[Any, float]:
     return {key: float(state.value(node)) for key, node in nodes.items()}
 
 
+def kind_of(system: System, state: State) -> str:
+    if system.infected:
+        return "endemic" if any(state.totals.get(x) for x in system.infected) else "disease_free"
+    return "positive" if any(state.totals.values()) else "extinct"
+
+
 def _describe(model: Model, system: System, state: State, roots: int, rtol: float) -> Equilibrium:
     found = converge(state, _measure, rtol)
     check_jumps(found.fine)
@@ -158,11 +165,6 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
         )
 
     numbers = grouped(found.numbers)
-    if system.infected:
-        infected = any(found.numbers.get(name, 0) > 0 for name in system.infected)
-        kind = "endemic" if infected else "disease_free"
-    else:
-        kind = "positive" if any(numbers["totals"].values()) else "extinct"
     notes, errors = holding_in_words(system), grouped(found.errors)
     people = math.fsum(numbers["totals"].values()) or 1.0
     shares = {name: total / people for name, total in numbers["totals"].items()}
@@ -177,7 +179,7 @@ def _describe(model: Model, system: System, state: State, roots: int, rtol: floa
             "Some rates have no derivative here, so the roots may not tell the whole story."
         )
     return Equilibrium(
-        kind=kind,
+        kind=kind_of(system, found.fine),
         **numbers,
         shares=shares,
         stable=spectrum.unstable == 0,
@@ -203,6 +205,7 @@ def equilibria(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Equilibri
     check_roots(roots)
     system = system_of(model)
     check_autonomous(system)
+    warn_of_transposes(model)
     system = steady_form(system)
     check_open(system)
     search = steady_states(system, empty_population(system).grid.layout)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
 from mckendrick.api import bands
+from mckendrick.api.checking import warn_of_transposes
 from mckendrick.api.grouping import by_group
 from mckendrick.api.outcomes import flow_tallies
 from mckendrick.api.progress import progress_bar
@@ -34,9 +35,9 @@ def simulate(
 
     The result has `totals`, `values` and `flows` with their errors, `age_profile`, and the
     numbers who have `entered`, `left` and taken each named flow (`cumulative`). With groups,
-    each is their sum, and `totals_by_group` and the like have their dimensions.
-    `age_bands` (lower edges; the last band is
-    open) adds the people in each band. `durations` (True, or band edges) adds `duration_profile`
+    each is their sum, and `totals_by_group` and the like have their dimensions. `age_bands` (lower
+    edges; the last band is open) adds the people in each band.
+    `durations` (True, or band edges) adds `duration_profile`
     and the age by duration `density`. `progress` forces the progress bar on or off.
 
     Method: cohorts move along characteristics, with a second-order step that keeps counts
@@ -51,6 +52,7 @@ def simulate(
 
     check_rtol(rtol, 1e-13)
     system, until = system_of(model), bands.positive(until, "until")
+    warn_of_transposes(model)
     aged, timed = system.owners_with("aged"), system.owners_with("timed")
     for name, asked, present in (
         ("age", age_bands is not None, aged),

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import grid_for
 from mckendrick.analysis.holding import can_grow, held_as, holding
-from mckendrick.analysis.layout import Layout, first_layout, warped
+from mckendrick.analysis.layout import Layout, first_layout
+from mckendrick.analysis.moving import carried
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_autonomous
 from mckendrick.bifurcation.spans import MARGIN, Span, bounded
 from mckendrick.errors import InputError, McKendrickError
-from mckendrick.model.graph import ZERO, Node, walk
+from mckendrick.model.graph import ZERO
 from mckendrick.model.model import Model, system_of, trial_system
 from mckendrick.model.populations import lineages
 from mckendrick.model.system import System
@@ -53,13 +53,6 @@ def span_of(model: Model, name: str, low: float, high: float) -> Span:
             return True
 
     return bounded(name, low, high, (singular(low, high), singular(high, low)))
-
-
-def _fixed_parts(system: System) -> set[Node]:
-    """What a layout must resolve before any solution is known."""
-    roots = [*system.rates, *system.values.values()]
-    parts = [arg for node in walk(roots) if "state" in node.free for arg in node.args if arg.free]
-    return {node for node in (*roots, *parts) if "state" not in node.free}
 
 
 class Family:
@@ -113,18 +106,7 @@ class Family:
         )
 
     def carried(self, state: State, old: System, new: System, *, far: bool) -> State:
-        """A state of one system as a guess for another, on a grid that moves with the
-        breakpoints. After a `far` move, the grid is checked against the new rates."""
         if old is new:
             return state
-        equations, order = self.equations(new, frozenset(state.equations.pools)), state.grid.order
-        layout = warped(state.grid.layout, old, new)
-        if layout is None:
-            return state.recast(equations, grid_for(self.layout(new), order))
-        grid = state.grid if layout is state.grid.layout else grid_for(layout, order)
-        state = replace(state, grid=grid).recast(equations)
-        if far and _fixed_parts(old) != _fixed_parts(new):
-            needed = first_layout(new, layout)
-            if any(not np.array_equal(needed.edges[x], layout.edges[x]) for x in layout.edges):
-                return state.on(needed, order)
-        return state
+        equations = self.equations(new, frozenset(state.equations.pools))
+        return carried(state, old, new, equations, far=far)

@@ -124,6 +124,54 @@ def _add_outcomes(command: Callable[..., argparse.ArgumentParser]) -> None:
     )
 
 
+def _choice(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"'{text}' is not column=value, such as Year=2016")
+    return name.strip(), value.strip()
+
+
+def _add_studies(command: Callable[..., argparse.ArgumentParser]) -> None:
+    add = command("table", "show how a data file is read").add_argument
+    add("file", metavar="FILE", help="delimited text or a workbook")
+    add("--kind", required=True, help="mortality, fertility, population, curve or contacts")
+    add(
+        "--select",
+        type=_choice,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="keep these rows",
+    )
+    add("--column", metavar="C", help="the column of values")
+    add("--sheet", metavar="S", help="the sheet of a workbook")
+    add("--scale", type=float, metavar="X", help="a factor, such as 0.001 for rates per 1000")
+    add("--total", type=float, metavar="X", help="take the values as shares of this total")
+    add("--ages", type=_numbers, metavar="0,5,18", help="lower edges, for a file that has none")
+    add("--bands", type=_numbers, metavar="0,5,18", help="put the values into these bands")
+    add("--age-column", metavar="C", help="the column of ages, if that is not plain")
+    add("--decimal", metavar="MARK", help="the decimal mark, if that is not plain")
+    add("--combine", metavar="HOW", help="sum or mean, of several rows for one age")
+    add("--years", action="store_true", default=None, help="read every calendar year")
+    add = command("fit", "fit parameters to the model's data, with intervals", mk.fit).add_argument
+    words = "a parameter to fit and its bounds, in place of [fit]; may be repeated"
+    add("--vary", type=_open_range, action="append", metavar="NAME[=LO:HI]", help=words)
+    for name, kind, words in (
+        ("starts", int, "of the search"),
+        ("level", float, "of the intervals"),
+    ):
+        default = _default(mk.fit, name)
+        add(f"--{name}", type=kind, default=default, help=f"the {name} {words} (default {default})")
+    add("--no-profile", action="store_true", help="take intervals from standard errors: faster")
+    add("--output", type=Path, metavar="FILE", help="save the fitted model as .toml")
+    words = "how R0, the growth rate and the equilibria answer to each parameter"
+    add = command("sensitivity", words, mk.sensitivity).add_argument
+    add("--vary", action="append", metavar="NAME", help="only this parameter; may be repeated")
+    words = "add R0's answer at each age to this definition, table or flow; may be repeated"
+    add("--by-age", action="append", default=[], metavar="NAME", help=words)
+    add("--age-bands", type=_numbers, metavar="0,5,18", help="lower edges of the bands for that")
+
+
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="mckendrick",
@@ -219,6 +267,7 @@ def parser() -> argparse.ArgumentParser:
         help="give those orbits at these values of the parameter only, to --rtol",
     )
     _add_outcomes(command)
+    _add_studies(command)
     command("theory", "what the published theorems say about the model", mk.theory)
     command("check", "read a model and report its first mistake, if any", mk.r0)
     examples = command("examples", "list the shipped models, or copy one out to edit")

@@ -2,8 +2,9 @@
 
 import os
 from argparse import Namespace
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import mckendrick as mk
 from mckendrick.api.cycles import check_within
@@ -26,6 +27,26 @@ def new_terminal() -> "Terminal":
 
 def model_of(args: Namespace) -> mk.Model:
     return load_with(args.model, dict(args.set))
+
+
+def show(args: Namespace, document: documents.Document, view: str, *results: Any) -> None:
+    """`view` names a function of `present`, which is imported only for a terminal."""
+    if args.json:
+        print(documents.dumps(document))
+    else:
+        module, name = view.split(".")
+        getattr(import_module(f"mckendrick.present.{module}"), name)(new_terminal(), *results)
+
+
+def check_new_file(args: Namespace) -> None:
+    """Refuse, before any long run, an output that would replace the model or cannot be written."""
+    if os.path.exists(args.model) and args.output.exists() and args.output.samefile(args.model):
+        raise mk.InputError(f"{args.output} is the model itself", "Choose another name.")
+    if args.output.suffix.lower() != ".toml" or not args.output.parent.is_dir():
+        raise mk.InputError(
+            f"cannot save a model as {args.output}",
+            "End the name in .toml, in a folder that exists.",
+        )
 
 
 def check(args: Namespace) -> None:

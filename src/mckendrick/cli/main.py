@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from mckendrick.errors import ConvergenceError, McKendrickError
@@ -10,7 +11,7 @@ from mckendrick.errors import ConvergenceError, McKendrickError
 def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small, so threads only slow them. This must precede NumPy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from mckendrick.cli import commands, outcomes
+    from mckendrick.cli import commands, outcomes, studies
     from mckendrick.cli.arguments import parser
 
     grammar = parser()
@@ -22,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")
     try:
         name = args.command.replace("-", "_")
-        getattr(commands if hasattr(commands, name) else outcomes, name)(args)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            getattr(next(x for x in (commands, outcomes, studies) if hasattr(x, name)), name)(args)
         sys.stdout.flush()
     except McKendrickError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -1,24 +1,13 @@
 """The commands for demography, interventions and age groups."""
 
-import os
 from argparse import Namespace
 from contextlib import suppress
-from typing import Any
 
 import mckendrick as mk
 from mckendrick.api.saving import check_target
-from mckendrick.cli.commands import model_of, new_terminal
+from mckendrick.cli.commands import check_new_file, model_of, show
 from mckendrick.errors import NotApplicable
 from mckendrick.present import documents
-
-
-def _show(args: Namespace, document: documents.Document, name: str, *results: Any) -> None:
-    if args.json:
-        print(documents.dumps(document))
-    else:
-        from mckendrick.present import outcomes
-
-        getattr(outcomes, name)(new_terminal(), *results)
 
 
 def demography(args: Namespace) -> None:
@@ -32,7 +21,7 @@ def demography(args: Namespace) -> None:
     if args.until is not None:
         more["trajectory"] = result.trajectory(args.until, every=args.every)
     document = documents.fields(result) | {key: documents.of_dataset(x) for key, x in more.items()}
-    _show(args, document, "demography", model, result, more)
+    show(args, document, "outcomes.demography", model, result, more)
 
 
 def effective(args: Namespace) -> None:
@@ -42,45 +31,44 @@ def effective(args: Namespace) -> None:
     result = mk.effective(model, args.until, every=args.every, rtol=args.rtol)
     if args.output:
         mk.save(result, args.output)
-    _show(args, documents.of_dataset(result), "effective", model, result)
+    show(args, documents.of_dataset(result), "outcomes.effective", model, result)
 
 
 def final_size(args: Namespace) -> None:
     model = model_of(args)
     result = mk.final_size(model, age_bands=args.age_bands, until=args.until, rtol=args.rtol)
     document = {"until": result.attrs["until"], **documents.of_dataset(result)}
-    _show(args, document, "final_size", model, result)
+    show(args, document, "outcomes.final_size", model, result)
 
 
 def compare(args: Namespace) -> None:
     model = model_of(args)
     result = mk.compare(model, args.until, args.scenario and dict(args.scenario), rtol=args.rtol)
-    _show(args, {"until": args.until, **documents.of_dataset(result)}, "comparison", model, result)
+    show(
+        args,
+        {"until": args.until, **documents.of_dataset(result)},
+        "outcomes.comparison",
+        model,
+        result,
+    )
 
 
 def solve(args: Namespace) -> None:
     model = model_of(args)
     result = mk.solve(model, *args.vary, r0=args.r0, rtol=args.rtol)
-    _show(args, documents.fields(result), "target", model, result)
+    show(args, documents.fields(result), "outcomes.target", model, result)
 
 
 def coverage(args: Namespace) -> None:
     model = model_of(args)
     result = mk.critical_coverage(model, *args.vary, rtol=args.rtol)
-    _show(args, documents.fields(result), "target", model, result)
+    show(args, documents.fields(result), "outcomes.target", model, result)
 
 
 def reduce(args: Namespace) -> None:
     model = model_of(args)
-    if (
-        args.output
-        and os.path.exists(args.model)
-        and args.output.exists()
-        and args.output.samefile(args.model)
-    ):
-        raise mk.InputError(
-            f"{args.output} is the model itself", "Choose another name with --output."
-        )
+    if args.output:
+        check_new_file(args)
     reduced = mk.reduce(model, args.age_bands, durations=args.durations)
     if args.output:
         reduced.model.to_toml(args.output)
@@ -89,4 +77,4 @@ def reduce(args: Namespace) -> None:
     document["trajectory"] = (
         None if cost.trajectory is None else documents.of_dataset(cost.trajectory)
     )
-    _show(args, document, "reduction", model, reduced, cost)
+    show(args, document, "outcomes.reduction", model, reduced, cost)

@@ -1,31 +1,38 @@
-"""Data tables as functions of age that are constant on each band."""
+"""A data table as it is stated, and as it is read: in years, before any model's units."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mckendrick.data.delimited import read_column, read_matrix
+from mckendrick.data import mortality
+from mckendrick.data.cells import Band
+from mckendrick.data.matrices import read_matrix
+from mckendrick.data.rows import is_frame, rows_of
+from mckendrick.data.schedules import Found, Wanted, check_bands, extract
+from mckendrick.data.sheets import Sheet, listed
+from mckendrick.data.steps import overlaps
 from mckendrick.errors import InputError, suggest
 from mckendrick.numerics.arrays import Array
 
 KINDS = ("mortality", "fertility", "population", "curve", "contacts")
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+_FOR_FILES = ("sheet", "select", "column", "age_column", "decimal", "combine")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Table:
-    """A function of age, from a file or from `values`; the keys of `[tables.NAME]`.
+    """A function of age, from a `file` (a path or a DataFrame) or from `values`; the keys of
+    `[tables.NAME]`.
 
     Ages are years and rates are per year (or per `per`), whatever the model's time unit.
     """
 
     kind: str
-    file: str | Path | None = None
+    file: Any = None
     sheet: str | None = None
     values: Sequence[Any] | None = None
     ages: Sequence[float] | None = None
@@ -36,18 +43,34 @@ class Table:
     participant: str | None = None
     population: str | None = None
     reciprocal: bool | None = None
+    age_column: str | None = None
+    decimal: str | None = None
+    combine: str | None = None
+    total: float | None = None
+    years: bool | Sequence[float] | None = None
+    bands: Sequence[float] | None = None
+    smooth: bool | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Steps:
-    """Values on the bands that `edges` part: one more along each axis than there are edges."""
+@dataclass(frozen=True)
+class Schedule:
+    """A table as it is read.
 
-    edges: Array
+    ages     the lower edge of each band; None for a matrix that has none
+    end      where the last band of fertility ends
+    years    the first year of each period, if the table varies by year
+    values   by band, with a row for each year if there are years; for mortality, hazards
+    summary  life_expectancy, total_fertility, total or spectral_radius; a list if by year
+    notes    how it was read, in words
+    """
+
+    kind: str
+    ages: Array | None
+    end: float | None
+    years: Array | None
     values: Array
-
-    def __call__(self, *ages: Array) -> Array:
-        bands = tuple(np.searchsorted(self.edges, age, side="right") for age in ages)
-        return np.asarray(self.values[bands])
+    summary: Mapping[str, Any]
+    notes: tuple[str, ...]
 
 
 def days_in(unit: str) -> float:
@@ -59,81 +82,204 @@ def days_in(unit: str) -> float:
     return DAYS[name]
 
 
-def _numbers(values: object, key: str, dimensions: int) -> Array:
+def numbers_in(values: object, key: str, dimensions: int = 1, *, rising: bool = False) -> Array:
     try:
         array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.array(np.nan)
     if array.ndim != dimensions or not array.size or not np.isfinite(array).all():
         shape = "a list of numbers" if dimensions == 1 else "rows of numbers, all of one length"
         raise InputError(f"`{key}` must be {shape}", "Check for gaps and for text.")
+    if rising and (np.diff(array) <= 0).any():
+        raise InputError(f"`{key}` must rise", "List the lower edges from first to last.")
     return array
 
 
-def _contents(table: Table, folder: Path) -> tuple[Array, Array]:
-    """Lower band edges and values, as they are written."""
+def _found(table: Table, folder: Path) -> Found:
     if (table.file is None) == (table.values is None):
         raise InputError("a table needs either `file` or `values`", "Give exactly one of them.")
-    if table.sheet is not None:
-        raise InputError("workbooks cannot be read", "Save the sheet as CSV and drop `sheet`.")
-    matrix = table.kind == "contacts"
-    ages, values = table.ages, table.values
-    if table.file is not None and matrix:
-        values = read_matrix(folder / table.file)
-    elif table.file is not None:
-        found, values, title = read_column(folder / table.file, table.select or {}, table.column)
-        if table.kind == "mortality" and re.fullmatch(r"n?[qlp]\(?x\)?", title.lower()):
-            raise InputError(
-                f"the column '{title}' does not hold death rates", "Use a column of rates (mx)."
-            )
-        if found is not None and ages is not None:
-            raise InputError("the file has its own ages", "Remove `ages`.")
-        ages = ages if found is None else found
-    if ages is None:
-        raise InputError("the table has no ages", "Give the lower band edges: ages = [0, 5, ...].")
-    edges, numbers = _numbers(ages, "ages", 1), _numbers(values, "values", 2 if matrix else 1)
-    if (np.diff(edges) <= 0).any():
-        raise InputError("`ages` must rise", "List the lower band edges from youngest to oldest.")
-    if set(numbers.shape) != {len(edges)}:
-        size = " by ".join(map(str, numbers.shape))
+    if table.combine not in (None, "sum", "mean"):
+        raise InputError(f"`combine` is '{table.combine}'", 'Write "sum" or "mean".')
+    matrix, listed_years = table.kind == "contacts", not isinstance(table.years, bool | None)
+    for key in ("years", "smooth", "combine", "total") if matrix else ():
+        if getattr(table, key):
+            raise InputError(f"a contacts table takes no `{key}`", "Remove it.")
+    if table.file is None:
+        for key in (key for key in _FOR_FILES if getattr(table, key) is not None):
+            raise InputError(f"`{key}` is for a file, but this table has `values`", "Remove it.")
+        if table.years is True:
+            raise InputError("the table has no years", "List them: years = [1990, 2000, ...].")
+        values = numbers_in(table.values, "values", 2 if matrix or listed_years else 1)
+        years = numbers_in(table.years, "years", rising=True).tolist() if listed_years else None
+        if years and len(years) != len(values):
+            raise InputError("`values` must have a row for each year", "Add or remove one.")
+        return Found(None, years, np.atleast_2d(values), "", [], [])
+    if listed_years:
+        raise InputError("a file has its own years", "Write years = true; `select` takes a list.")
+    source = rows_of(table.file if is_frame(table.file) else folder / table.file, table.sheet)
+    if matrix:
+        return read_matrix(source, table.select or {}, table.column, table.decimal)
+    wanted = Wanted(table.kind, table.column, table.age_column, bool(table.years), table.combine)
+    found = _complete(extract(Sheet(source, table.select or {}, table.decimal), wanted), table)
+    if found.bands:
+        check_bands(found.bands, found.labels, source.label, plain=table.kind != "curve")
+    return found
+
+
+def _complete(found: Found, table: Table) -> Found:
+    """Without the bands that have no value, which only the ends of a schedule of rates may be."""
+    missing, ages = np.isnan(found.values).any(axis=0), np.array(found.labels)
+    kept = np.flatnonzero(~np.isnan(found.values).all(axis=0))
+    if not missing.any():
+        return found
+    inner = slice(kept[0], kept[-1] + 1) if len(kept) else slice(None)
+    if table.combine and found.bands and not missing[kept].any():
+        pass
+    elif missing[inner].any() or table.kind == "population" or not found.bands:
         raise InputError(
-            f"the table has {size} values for {len(edges)} ages", "Give one lower edge a band."
+            f"the table has no value for age {listed(ages[missing])}",
+            "Fill it in, or choose other rows or another column.",
         )
-    return edges, numbers * (1.0 if table.scale is None else table.scale)
+    note = f"Ages with no value are left out: {listed(ages[missing])}."
+    bands, labels = [(found.bands or [])[k] for k in kept], ages[kept].tolist()
+    return Found(
+        bands, found.years, found.values[:, kept], found.title, labels, [*found.notes, note]
+    )
 
 
-def read_table(table: Table, folder: Path, time_unit: str, ages: tuple[float, float]) -> Steps:
-    """The table in the model's time unit. A contacts table has its participants in rows."""
+def _bands(table: Table, found: Found) -> list[Band] | None:
+    count = found.values.shape[1]
+    if table.ages is None:
+        return found.bands or ([Band(0.0)] if table.kind == "curve" and count == 1 else None)
+    ages = numbers_in(table.ages, "ages", rising=True).tolist()
+    if found.bands and [x.low for x in found.bands] != ages:
+        raise InputError("the file has its own ages", "Remove `ages`.")
+    if table.kind == "fertility" and len(ages) == count + 1:
+        return [*map(Band, ages[:-2]), Band(*ages[-2:])]
+    if len(ages) != count or (table.kind == "contacts" and len(found.values) != count):
+        size = " by ".join(map(str, found.values.shape[table.kind != "contacts" :]))
+        raise InputError(
+            f"the table has {size} values for {len(ages)} ages", "Give one lower edge a band."
+        )
+    return found.bands or list(map(Band, ages))
+
+
+def _fertile_edges(bands: list[Band], labels: list[str]) -> Array:
+    """An open band, at either end, is as wide as its neighbour."""
+    edges, last = [x.low for x in bands], bands[-1]
+    if len(bands) > 2 and edges[0] == 0 and labels and not labels[0].lstrip("[( ").startswith("0"):
+        edges[0] = max(2 * edges[1] - edges[2], 0.0)
+    if last.high is not None and last.high < math.inf:
+        inclusive = len(bands) == 1 or bands[-2].high != last.low
+        return np.array([*edges, last.high + last.unit * inclusive])
+    if len(bands) == 1:
+        raise InputError("the width of a single band is unknown", "Give at least two bands.")
+    return np.array([*edges, 2 * edges[-1] - edges[-2]])
+
+
+def _check_size(table: Table, ages: Array, values: Array, total: Array) -> None:
+    """Refuse people's rates that are plainly per 1000."""
+    if table.file is None or table.scale or table.total or ages[-1] < 30:
+        return
+    if table.kind == "mortality" and np.median(values) > 0.6 and values.max() > 5:
+        raise InputError(
+            f"the death rates reach {values.max():g}, so they are plainly not per person",
+            "Set scale = 0.001 for rates per 1000, or 1e-5 for rates per 100,000.",
+        )
+    if table.kind == "fertility" and total.max() > 25:
+        shares = np.allclose(values.sum(axis=1), 100, rtol=0.005)
+        raise InputError(
+            f"the table gives {total.max():.6g} children a woman, so its rates are plainly "
+            + ("per cent of total fertility" if shares else "per 1000"),
+            "Give that total, as in total = 1.75." if shares else "Set scale = 0.001.",
+        )
+
+
+def read_table(table: Table, folder: Path) -> Schedule:
     if table.kind not in KINDS:
         raise InputError(f"unknown kind '{table.kind}'", suggest(table.kind, KINDS, "kinds"))
-    if table.kind == "contacts" and (
-        table.participant not in ("rows", "columns") or table.population is None
-    ):
-        raise InputError(
-            "a contacts table needs `participant` and `population`",
-            'Set participant = "rows" or "columns", and population to the density of people.',
-        )
-    if table.per and not time_unit:
-        raise InputError("`per` needs the model's time unit", 'Add time_unit = "year", say.')
-    edges, values = _contents(table, folder)
+    found = _found(table, folder)
+    bands, notes, end = _bands(table, found), list(found.notes), None
+    values = found.values * (1.0 if table.scale is None else table.scale)
     if table.kind != "curve" and (values < 0).any():
         raise InputError(f"a {table.kind} table has a negative value", "Check values and `scale`.")
-    unit = days_in(time_unit or "year")
-    edges = edges * (DAYS["year"] / unit)
-    if table.kind in ("mortality", "fertility", "contacts") or table.per:
-        values = values * (unit / days_in(table.per or "year"))
-    if table.kind in ("fertility", "population"):
-        if table.kind == "population" and edges[-1] < ages[1] < math.inf:
-            edges = np.append(edges, ages[1])
-        elif len(edges) > 1:
-            edges = np.append(edges, 2 * edges[-1] - edges[-2])
-        else:
-            raise InputError("the width of a single band is unknown", "Give at least two bands.")
-        values = values / np.diff(edges) if table.kind == "population" else values
-        return Steps(edges, np.pad(values, 1))
-    if edges[0] > ages[0] * (1 + 1e-12):
+    ages = None if bands is None else np.array([x.low for x in bands])
+    if table.kind == "contacts":
+        radius = {"spectral_radius": float(np.abs(np.linalg.eigvals(values)).max())}
+        return Schedule(table.kind, ages, None, None, values, radius, tuple(notes))
+    if bands is None or ages is None:
         raise InputError(
-            f"the table starts at age {edges[0]:g}, but the model at {ages[0]:g}",
-            "Add a band for the younger ages, or raise [age] min.",
+            "the table has no ages",
+            "Give the lower band edges, ages = [0, 5, ...], or name their column with `age_column`.",
         )
-    return Steps(edges[1:], values.T if table.participant == "columns" else values)
+    a_year = DAYS["year"] / days_in(table.per or "year")
+    if table.kind == "mortality":
+        measure = mortality.measure_of(found.title, "1") or "mx"
+        years_lived = found.title.strip()[:1] == "L" and math.log10(found.values[0, 0] or 2) % 1
+        if measure == "other" or (measure == "lx" and years_lived):
+            raise InputError(f"'{found.title}' gives no death rates", "Use mx, qx or lx.")
+        rows = [mortality.hazards(measure, ages, x, bands[-1].high != math.inf) for x in values]
+        values = np.array([x for x, _ in rows]) / (1.0 if measure == "mx" else a_year)
+        notes.append(rows[-1][1])
+    weights = np.ones(len(ages))
+    if table.kind == "fertility":
+        edges = _fertile_edges(bands, found.labels)
+        ages, end, weights = edges[:-1], float(edges[-1]), np.diff(edges) * a_year
+    if table.total is not None:
+        if table.kind not in ("fertility", "population") or not table.total > 0 or not values.any():
+            raise InputError("`total` scales fertility or a population", "Give one above 0.")
+        values = values / np.diff(edges) if table.kind == "fertility" else values
+        values = values * table.total / (values @ weights)[:, None]
+    _check_size(table, ages, values * a_year, values @ weights)
+    name = {"mortality": "life_expectancy", "fertility": "total_fertility"}.get(table.kind, "total")
+    sums = values @ weights
+    if table.kind == "mortality":
+        sums = np.array([mortality.life_expectancy(ages, x * a_year) for x in values])
+    years = None if found.years is None else np.array(found.years)
+    summary = {name: float(sums[0]) if years is None else sums}
+    values = values[0] if years is None else values
+    return _in_bands(table, Schedule(table.kind, ages, end, years, values, summary, tuple(notes)))
+
+
+def _in_bands(table: Table, old: Schedule) -> Schedule:
+    """People are summed over the new bands, and rates are averaged, which keeps their integrals."""
+    if table.bands is None or old.ages is None:
+        return old
+    ages = numbers_in(table.bands, "bands", rising=True)
+    if ages[0] != old.ages[0] or ages[-1] > old.ages[-1]:
+        raise InputError(
+            f"`bands` must start at {old.ages[0]:g}, and none may start after {old.ages[-1]:g}",
+            "Keep them within the table's own ages.",
+        )
+    end = old.end or old.ages[-1] + (np.diff(old.ages)[-1] if len(old.ages) > 1 else 1.0)
+    lengths = overlaps(np.append(ages, end), np.append(old.ages, end))
+    shares = lengths / lengths.sum(axis=int(old.kind != "population"), keepdims=True)
+    values = old.values @ shares.T
+    if old.kind == "mortality":  # the open band keeps the remaining life expectancy
+        first = np.searchsorted(old.ages, ages[-1], side="right") - 1
+        rest, a_year = np.maximum(old.ages[first:], ages[-1]), 365.25 / days_in(table.per or "year")
+        left = np.apply_along_axis(
+            lambda x: mortality.life_expectancy(rest, x[first:] * a_year), -1, old.values
+        )
+        values[..., -1] = 1 / left / a_year
+    summary = dict(old.summary)
+    if old.kind == "mortality":
+        summary["life_expectancy"] = np.apply_along_axis(
+            lambda x: mortality.life_expectancy(ages, x * a_year), -1, values
+        )[()]
+    elif old.kind == "curve":
+        summary["total"] = values.sum(axis=-1)
+    return replace(old, ages=ages, values=values, summary=summary)
+
+
+def inline(table: Table) -> Table:
+    """A table from a DataFrame with its values in place, so that a model can keep it."""
+    found = read_table(replace(table, bands=None), Path())
+    ages = [] if found.ages is None else [*found.ages.tolist(), *filter(None, [found.end])]
+    return replace(
+        table,
+        **dict.fromkeys((*_FOR_FILES, "file", "scale", "total")),  # type: ignore[arg-type]
+        values=found.values.tolist(),
+        ages=ages or None,
+        years=None if found.years is None else found.years.tolist(),
+    )

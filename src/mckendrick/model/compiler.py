@@ -1,12 +1,13 @@
 """From a stated model to its compiled form, with every check on the way."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import date
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING, Any
 
-from mckendrick.data.tables import Steps, days_in
+from mckendrick.data.functions import Function
+from mckendrick.data.tables import days_in
 from mckendrick.errors import InputError, suggest
 from mckendrick.model.flows import Flows, check_axes, check_clocks
 from mckendrick.model.functions import function_syntax
@@ -29,7 +30,7 @@ _SECTIONS = ("groups", "parameters", "compartments", "tables", "mixing", "defini
 
 
 def compile_model(
-    model: "Model", origin: Origin, tables: Mapping[str, Steps], trial: Mapping[str, float] = {}
+    model: "Model", origin: Origin, tables: Mapping[str, Function], trial: Mapping[str, float] = {}
 ) -> System:
     """With `trial` values of some parameters, the signs of the rates are not checked."""
     compiler = Compiler(model, origin, tables, {name: const(x) for name, x in trial.items()})
@@ -41,10 +42,16 @@ def compile_model(
 
 
 class Compiler:
-    """`trial` gives some parameters another meaning than their value."""
+    """`trial` gives some parameters another meaning than their value, and `altered` changes the
+    meaning of some definitions or tables."""
 
     def __init__(
-        self, model: "Model", origin: Origin, tables: Mapping[str, Steps], trial: Mapping[str, Node]
+        self,
+        model: "Model",
+        origin: Origin,
+        tables: Mapping[str, Function],
+        trial: Mapping[str, Node],
+        altered: Mapping[str, Callable[[Node], Node]] = {},
     ) -> None:
         self.model, self.origin, self.groups = model, origin, Groups(model.groups)
         self.bounds: list[Bound] = []
@@ -64,6 +71,7 @@ class Compiler:
         pools = {pool.name: pool for pool in self._pools()}
         self.scope = Scope(model.age or (0.0, float("inf")), self.groups, dimensions, pools)
         self._define_parameters(trial)
+        self._altered = altered
         self._define(tables)
 
     def _pools(self) -> Iterator[Pool]:
@@ -169,7 +177,7 @@ class Compiler:
         if changes:
             define()
 
-    def _define(self, tables: Mapping[str, Steps]) -> None:
+    def _define(self, tables: Mapping[str, Function]) -> None:
         """Give every table, mixing and definition its meaning, each after those it uses."""
         model, scope = self.model, self.scope
         trees: dict[str, dict[Any, Syntax]] = {}
@@ -195,14 +203,15 @@ class Compiler:
             ) from None
         for name in order:
             with self.origin.at(self.names[name], name):
+                terms = {k: scope.lower(x) for k, x in trees[name].items() if name not in tables}
                 if name in tables:
                     scope.define_table(name, model.tables[name], tables[name], trees[name][()])
-                    continue
-                terms = {key: scope.lower(tree) for key, tree in trees[name].items()}
-                if name in model.mixing:
+                elif name in model.mixing:
                     self._define_mixing(name, terms)
                 else:
                     scope.terms[name] = self.groups.assembled(name, terms, whole=True)
+                if name in self._altered:
+                    scope.terms[name] = scope.lifted(self._altered[name], scope.terms[name])
 
     def _define_mixing(self, name: str, terms: Mapping[str, Term]) -> None:
         self.scope.terms[name] = meeting_rate(self.scope, name, self.model.mixing[name], terms)

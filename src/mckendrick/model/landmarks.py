@@ -39,7 +39,9 @@ def switches(roots: Iterable[Node]) -> list[Node]:
             found.append(node.args[0])
         elif node.op == "mod":
             found.append(apply("sin", node.args[0] / node.args[1] * np.pi))
-        elif node.op in ("table", "call"):
+        elif node.op == "table":
+            found += [x - edge for k, x in enumerate(node.args) for edge in node.value.edges_of(k)]
+        elif node.op == "call":
             edges = getattr(node.value, "edges", ())
             found += [arg - edge for arg in node.args for edge in edges]
     return list(dict.fromkeys(found))

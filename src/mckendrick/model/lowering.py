@@ -7,11 +7,13 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mckendrick.data.tables import Steps, Table
+from mckendrick.data.functions import Function
+from mckendrick.data.steps import Steps
+from mckendrick.data.tables import Table
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import graph, sums
 from mckendrick.model.algebra import at_age, substitute, summands
-from mckendrick.model.graph import ONE, A, B, Node, add_all, apply, const
+from mckendrick.model.graph import ONE, A, B, Node, T, add_all, apply, const
 from mckendrick.model.groups import Groups, Place, Term, axis_words, dotted, of_other, plain
 from mckendrick.model.parser import VARIABLES, Syntax
 from mckendrick.model.system import Pool
@@ -136,9 +138,16 @@ class Scope:
         term = self.lifted(lambda node: substitute(node, {A: B, B: A}), self.groups.swapped(term))
         return replace(term, uses=uses)
 
-    def define_table(self, name: str, table: Table, steps: Steps, population: Syntax) -> None:
+    def define_table(self, name: str, table: Table, function: Function, population: Syntax) -> None:
+        steps = function.steps
         if table.kind != "contacts":
-            self.terms[name] = plain(apply("table", A, value=steps), {"a": name})
+            node, *terms = (
+                apply("table", *(A, T)[: x.values.ndim], value=x)
+                for x in function.pieces or [steps]
+            )
+            if terms:
+                node = terms[0] + (A - node) * (terms[1] + (A - node) * terms[2])
+            self.terms[name] = plain(node, dict.fromkeys(sorted(node.free), name))
             return
         people = self.lower(population)
         if set(people.uses) - {"t"} != {"a"}:

@@ -9,19 +9,20 @@ from types import MappingProxyType
 from typing import Any
 
 from mckendrick.data.files import replacing
-from mckendrick.data.tables import Steps, Table, read_table
+from mckendrick.data.functions import Function, Units, as_function
+from mckendrick.data.tables import Table, read_table
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import parts
 from mckendrick.model.compiler import Compiler, compile_model
 from mckendrick.model.graph import Node
 from mckendrick.model.groups import Groups, nested
-from mckendrick.model.parts import Change, Compartment, Expression, Flow, Mixing, Origin
+from mckendrick.model.parts import Change, Compartment, Data, Expression, Flow, Mixing, Origin
 from mckendrick.model.system import System
 
 FORMAT = 1
 KEYS = (
     *("name", "time_unit", "start_date", "age", "groups", "parameters", "tables", "compartments"),
-    *("definitions", "mixing", "initial", "scenarios", "flows", "changes"),
+    *("definitions", "mixing", "initial", "scenarios", "fit", "data", "flows", "changes"),
 )
 
 
@@ -49,8 +50,10 @@ class Model:
     changes: tuple[Change, ...]
     scenarios: Mapping[str, Mapping[str, float]]
     initial: Mapping[str, Expression]
+    data: Mapping[str, Data]
+    fit: Mapping[str, tuple[float, float]]
     _origin: Origin
-    _steps: Mapping[str, Steps]
+    _tables: Mapping[str, Function]
     _system: System
 
     def __init__(
@@ -70,6 +73,8 @@ class Model:
         changes: Sequence[Change | Mapping[str, Any]] = (),
         scenarios: Mapping[str, Mapping[str, Any]] | None = None,
         start_date: date | None = None,
+        data: Mapping[str, Mapping[str, Any]] | None = None,
+        fit: Mapping[str, Any] | None = None,
     ) -> None:
         given = locals()
         vars(self).update(vars(build({key: given[key] for key in KEYS}, Origin("", Path.cwd()))))
@@ -82,7 +87,7 @@ class Model:
         plain = {
             k: dict(value) if isinstance(value, Mapping) else value for k, value in keys.items()
         }
-        return build, (plain, self._origin, self._steps)
+        return build, (plain, self._origin, self._tables)
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {', '.join(self.compartments)}; {len(self.flows)} flows>"
@@ -90,7 +95,7 @@ class Model:
     def with_parameters(self, /, **values: Any) -> "Model":
         """The same model with other values for some of its parameters. For one that differs by
         group, give a dictionary: `contacts={"high": 5}`."""
-        return build({key: getattr(self, key) for key in KEYS}, self._origin, self._steps, values)
+        return build({key: getattr(self, key) for key in KEYS}, self._origin, self._tables, values)
 
     def to_toml(self, path: str | os.PathLike[str] | None = None) -> str:
         """The text of the model's file. Given a `path`, it is also written there, whole or not
@@ -109,7 +114,9 @@ class Model:
         document["groups"] = dict(self.groups)
         document["parameters"] = nested(self.parameters)
         document["tables"] = {name: parts.as_keys(table) for name, table in self.tables.items()}
-        for table in document["tables"].values():
+        document["fit"] = nested(self.fit)
+        data = {name: parts.as_keys(part) for name, part in self.data.items()}
+        for table in (*document["tables"].values(), *data.values()):
             if "file" in table and folder != self._origin.folder:
                 file = (self._origin.folder / table["file"]).resolve()
                 table["file"] = Path(os.path.relpath(file, folder.resolve())).as_posix()
@@ -124,6 +131,7 @@ class Model:
                 for part in getattr(self, key):
                     lines = (_line(name, value) for name, value in parts.as_keys(part).items())
                     blocks.append(f"[[{key}]]\n{''.join(lines)}")
+            blocks += [tomli_w.dumps({"data": data})] if data else []
         except TypeError:
             raise InputError(
                 "a model with Python functions cannot be written as TOML",
@@ -157,17 +165,19 @@ def system_of(model: Model) -> System:
 def with_definition(model: Model, name: str, text: Expression) -> Model:
     keys = {key: getattr(model, key) for key in KEYS}
     keys["definitions"] = {**model.definitions, name: text}
-    return build(keys, model._origin, model._steps)
+    return build(keys, model._origin, model._tables)
 
 
-def compiler_of(model: Model, trial: Mapping[str, Node] = {}) -> Compiler:
+def compiler_of(
+    model: Model, trial: Mapping[str, Node] = {}, altered: Mapping[str, Callable[[Node], Node]] = {}
+) -> Compiler:
     """The meaning of the model's names, for what needs more than the compiled form."""
-    return Compiler(model, model._origin, model._steps, trial)
+    return Compiler(model, model._origin, model._tables, trial, altered)
 
 
 def trial_system(model: Model, values: Mapping[str, float]) -> System:
     """The compiled form at other values of some parameters, for a solver that checks signs."""
-    return compile_model(model, model._origin, model._steps, values)
+    return compile_model(model, model._origin, model._tables, values)
 
 
 def _settings(model: Model, groups: Groups, given: Mapping[str, Any]) -> dict[str, float]:
@@ -186,6 +196,20 @@ def _settings(model: Model, groups: Groups, given: Mapping[str, Any]) -> dict[st
             raise InputError(f"unknown parameter '{name}'", remedy)
         found[name] = parts.number(value)
     return found
+
+
+def fit_bounds(model: Model, given: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """Under the parameters' dotted names. The bounds of one that differs by group hold for each."""
+    found = {}
+    for name, ends in (pair for item in given.items() for pair in parts.bounds(*item)):
+        members = [key for key in model.parameters if key.startswith(f"{name}.")]
+        found |= dict.fromkeys(members or _settings(model, Groups(model.groups), {name: 0.0}), ends)
+    return found
+
+
+def with_data(model: Model, data: Mapping[str, Any]) -> Model:
+    keys = {key: getattr(model, key) for key in KEYS}
+    return build({**keys, "data": data}, model._origin, model._tables)
 
 
 def _age_range(given: Any, origin: Origin) -> tuple[float, float] | None:
@@ -207,10 +231,24 @@ def _age_range(given: Any, origin: Origin) -> tuple[float, float] | None:
     return low, high
 
 
+def units_of(model: Model) -> Units:
+    return Units(model.time_unit, model.start_date, model.age or (float("inf"), float("inf")))
+
+
+def _functions(model: Model, origin: Origin) -> dict[str, Function]:
+    found: dict[str, Function] = {}
+    for name, table in sorted(model.tables.items(), key=lambda item: item[1].kind == "contacts"):
+        with origin.at("tables", name):
+            people = {key: x for key, x in found.items() if model.tables[key].kind == "population"}
+            read = read_table(table, origin.folder)
+            found[name] = as_function(name, table, read, units_of(model), people)
+    return found
+
+
 def build(
     keys: Mapping[str, Any],
     origin: Origin,
-    steps: Mapping[str, Steps] | None = None,
+    steps: Mapping[str, Function] | None = None,
     settings: Mapping[str, Any] = {},
 ) -> Model:
     """A model from the keys of its file. `steps` holds its tables if they are already read, and
@@ -257,13 +295,19 @@ def build(
         age=_age_range(keys.get("age"), origin),
         groups=groups.dimensions,
         parameters=by_group("parameters", parts.number),
-        tables=of_parts("tables", Table),
+        tables=section("tables", lambda x, key: parts.kept_table(x, origin, "tables", key)),
         compartments=of_parts("compartments", Compartment),
         definitions=by_group("definitions", parts.expression),
         mixing=of_parts("mixing", Mixing),
         flows=listed("flows", Flow),
         initial=by_group("initial", parts.expression),
     )
+    state["data"] = section("data", lambda x, key: parts.kept_data(x, origin, "data", key))
+    fitted: dict[str, tuple[float, float]] = {}
+    for name, given in table("fit").items():
+        with origin.at("fit", name):
+            fitted |= fit_bounds(model, {name: given})
+    state["fit"] = MappingProxyType(fitted)
     changes, scenarios = [], {}
     for index, change in enumerate(listed("changes", Change)):
         with origin.at("changes", index):
@@ -288,10 +332,6 @@ def build(
             origin.label,
         )
     if steps is None:
-        steps = {}
-        for name, part in model.tables.items():
-            with origin.at("tables", name):
-                ages = model.age or (float("inf"), float("inf"))
-                steps[name] = read_table(part, origin.folder, model.time_unit, ages)
-    state.update(_origin=origin, _steps=steps, _system=compile_model(model, origin, steps))
+        steps = _functions(model, origin)
+    state.update(_origin=origin, _tables=steps, _system=compile_model(model, origin, steps))
     return model

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from datetime import date, datetime
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-from mckendrick.data.tables import Table
+from mckendrick.data.rows import as_columns, is_frame
+from mckendrick.data.tables import Table, inline
 from mckendrick.errors import InputError, suggest
 from mckendrick.model.parser import NAME, RESERVED
 from mckendrick.model.stays import check_form
 
 Expression: TypeAlias = str | float | Callable[..., Any]
 Key: TypeAlias = tuple[str | int, ...]
-Part = TypeVar("Part", "Compartment", "Flow", "Mixing", "Change", Table)
+Part = TypeVar("Part", "Compartment", "Flow", "Mixing", "Change", "Data", Table)
 MIXING_EXPRESSIONS = (
     *("population", "activity", "function"),
     *("like_share", "age_share", "age_sd", "age_gap"),
@@ -90,6 +91,31 @@ class Change:
 
     at_time: Expression | date
     set: Mapping[str, Expression]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data:
+    """The keys of `[data.NAME]`."""
+
+    kind: str
+    file: Any = None
+    values: Mapping[str, Any] | None = None
+    sheet: str | None = None
+    select: Mapping[str, Any] | None = None
+    decimal: str | None = None
+    keep: str | None = None
+    combine: str | None = None
+    age: str | None = None
+    time: str | float | date | None = None
+    share: Expression | None = None
+    positive: str | None = None
+    negative: str | None = None
+    tested: str | None = None
+    flow: str | None = None
+    count: str | None = None
+    period: float | None = None
+    reported: Expression | None = None
+    dispersion: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -234,24 +260,32 @@ def _stay(value: Any) -> Any:
 def _frozen(value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _frozen(x) for key, x in value.items()}
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "clocks": _clocks,
     "from": lambda value: value if isinstance(value, str) else _names(value),
-    "scale": number,
-    "file": lambda value: str(expect(value, (str, Path), "a path in quotes")),
-    "column": lambda value: str(expect(value, (str, int), "a column's title in quotes")),
+    **dict.fromkeys(("scale", "total", "period"), number),
+    "time": lambda x: day(x) if isinstance(x, date) else x if isinstance(x, str) else number(x),
+    **dict.fromkeys(("reported", "dispersion"), expression),
+    "file": lambda x: x if is_frame(x) else str(expect(x, (str, Path), "a path in quotes")),
+    **dict.fromkeys(
+        ("column", "age_column", "sheet"), lambda x: str(expect(x, (str, int), "a title in quotes"))
+    ),
     "select": lambda value: dict(expect(value, Mapping, 'a table such as { name = "Kenya" }')),
-    **dict.fromkeys(("values", "ages"), _frozen),
+    **dict.fromkeys(("values", "ages", "years", "bands"), _frozen),
     "groups": _names,
     "stay": _stay,
     "set": lambda value: dict(expect(value, Mapping, "a table such as { beta = 0.1 }")),
     **dict.fromkeys(("at_age", "at_duration", "at_time"), _moments),
     **dict.fromkeys(("rate", "births", "inflow", "share", "capacity", "eligible"), expression),
     **dict.fromkeys(MIXING_EXPRESSIONS, expression),
-    **dict.fromkeys(("infected", "reciprocal"), lambda value: expect(value, bool, "true or false")),
+    **dict.fromkeys(
+        ("infected", "reciprocal", "smooth"), lambda value: expect(value, bool, "true or false")
+    ),
 }
 
 
@@ -270,3 +304,27 @@ def read_part(kind: type[Part], given: Any, origin: Origin, *key: str | int) -> 
             read = _READERS.get(name, lambda text: expect(text, str, "text in quotes"))
             values[known[name].name] = read(value)
     return kind(**values)
+
+
+def kept_table(given: Any, origin: Origin, *key: str) -> Table:
+    """A DataFrame can change, and has no place in a model file; its numbers are kept instead."""
+    table = read_part(Table, given, origin, *key)
+    return read_part(Table, inline(table), origin, *key) if is_frame(table.file) else table
+
+
+def kept_data(given: Any, origin: Origin, *key: str) -> Data:
+    data = read_part(Data, given, origin, *key)
+    return replace(data, file=None, values=as_columns(data.file)) if is_frame(data.file) else data
+
+
+def bounds(name: str, value: Any) -> Iterator[tuple[str, tuple[float, float]]]:
+    """The entries of [fit] under one key, by their dotted names."""
+    if isinstance(value, Mapping):
+        for label, inner in value.items():
+            yield from bounds(f"{name}.{label}", inner)
+        return
+    if not isinstance(ends := _frozen(value), tuple) or len(ends) != 2:
+        raise InputError(f"the bounds of {name} are {value!r:.60}", "Write them as [low, high].")
+    if not number(ends[0]) < number(ends[1]):
+        raise InputError(f"the bounds of {name} are {list(ends)}", "Give the lower one first.")
+    yield name, (float(ends[0]), float(ends[1]))

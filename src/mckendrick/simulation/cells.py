@@ -127,7 +127,7 @@ def _gamma_tail(shape: float, x: float) -> float:
 
 @compiled
 def _band(constants: Array, at: int, x: float) -> int:
-    """The band of `x` in a table stored as: number of edges, edges, values."""
+    """The band of `x` among edges that are stored after their number."""
     low, high = 0, int(constants[at])
     while low < high:
         middle = (low + high) // 2
@@ -138,11 +138,13 @@ def _band(constants: Array, at: int, x: float) -> int:
 @compiled
 def table(constants: Array, at: int, out: Array, x: Array, y: Array, square: bool) -> None:
     edges = int(constants[at])
+    second = at + 1 + edges
+    later = int(constants[second])
     for i in range(len(out)):
         band = _band(constants, at, x[i])
         if square:
-            band = band * (edges + 1) + _band(constants, at, y[i])
-        out[i] = constants[at + 1 + edges + band]
+            band = band * (later + 1) + _band(constants, second, y[i])
+        out[i] = constants[second + 1 + later + band]
 
 
 @compiled

@@ -95,10 +95,8 @@ class Run:
                 if value.op == "kernel":
                     constants.append(kernel_constants(value.data, plan.axes[None], parts))
                 else:
-                    edges = value.data.edges
-                    constants.append(
-                        np.concatenate([[len(edges)], edges, value.data.values.ravel()])
-                    )
+                    edges = (np.append(len(x), x) for x in map(value.data.edges_of, (0, 1)))
+                    constants.append(np.concatenate([*edges, value.data.values.ravel()]))
             code[at, 5] = stored[value.data]
         self.machine = Machine(
             memory=np.zeros(self.offsets[-1] + size.spare + 3 * most),

@@ -1,0 +1,230 @@
+"""How R0, the growth rate and the equilibria answer to each parameter."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from mckendrick.analysis.disease_free import empty_population
+from mckendrick.analysis.holding import held_as, holding
+from mckendrick.analysis.search import steady_states
+from mckendrick.analysis.slopes import Answers, StateSlopes, ThresholdSlopes, differenced
+from mckendrick.analysis.validity import check_autonomous, check_open, check_rtol
+from mckendrick.api import bands
+from mckendrick.api.steady import kind_of
+from mckendrick.bifurcation.family import at_values
+from mckendrick.errors import InputError, NotApplicable, suggest
+from mckendrick.fitting.settling import height
+from mckendrick.model.graph import ONE, A, Node, apply
+from mckendrick.model.groups import Groups
+from mckendrick.model.model import Model, compiler_of, fit_bounds, system_of
+from mckendrick.model.splitting import separate_cohorts
+from mckendrick.model.survival import typical_rate
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """Of one number, by parameter. An elasticity is its change in per cent for a change of one per
+    cent. None is what does not exist, as at a kink; `errors` has the same two keys."""
+
+    value: float
+    derivatives: Mapping[str, float | None]
+    elasticities: Mapping[str, float | None]
+    errors: Mapping[str, Mapping[str, float | None]]
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The result of `sensitivity`.
+
+    r0, growth_rate  a Response each, or None if the model has none
+    equilibria       in their usual order: each one's `kind`, and its `totals` as Responses
+    notes            why a part is missing, in words
+    """
+
+    r0: Response | None
+    growth_rate: Response | None
+    equilibria: tuple[Mapping[str, Any], ...]
+    notes: tuple[str, ...]
+    _model: Model = field(repr=False, compare=False)
+    _threshold: ThresholdSlopes | None = field(repr=False, compare=False)
+
+    @np.errstate(all="ignore")
+    def by_age(
+        self, rate: str, age_bands: Sequence[float] | None = None, *, rtol: float = 1e-4
+    ) -> "Any":
+        """How R0 answers to a rate in each band of age, as an xarray Dataset.
+
+        `rate` names a definition or a table that depends on age, or a flow. `derivative` is the
+        change of R0 for each unit added to it throughout a band, and `elasticity` that for a
+        change in proportion. By default there are up to 20 bands.
+        """
+        import xarray as xr
+
+        check_rtol(rtol, 1e-7)
+        model, system, threshold = self._model, system_of(self._model), self._threshold
+        if threshold is None or not system.aged:
+            raise NotApplicable("the model has no R0, or no ages", "See `notes`.")
+        if age_bands is None:
+            age_bands = bands.round_edges(*bands.age_edges(system)[[0, -1]], 20)[:-1].tolist()
+        edges = bands.age_band_edges(system, age_bands)
+        altered, how = _alteration(model, rate), holding(system)
+        if how == "balanced":
+            raise NotApplicable(
+                "a change at some ages would upset the balance of births and deaths",
+                "Make births a constant number.",
+            )
+
+        def answers(inside: Node, scaled: bool, change: float) -> Array:
+            new = altered(lambda x: x + inside * (x if scaled else ONE) * change if change else x)
+            return threshold(held_as(new, how), rated=False)[:, :1]
+
+        found, size = [], threshold.values[:1]
+        for low, high in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+            inside = apply("le", low, A) * (apply("lt", A, high) if high < system.ages[1] else ONE)
+            for unit in (typical_rate(system), None):
+                function = partial(answers, inside, unit is None)
+                found.append(differenced(function, 1e-3 * (unit or 1), size, rtol, unit or 1))
+        table = np.reshape(found, (-1, 2, 2)) / np.array([1, size[0]])[:, None]
+        variables = {
+            name + suffix: ("age_band", table[:, i, j])
+            for i, name in enumerate(("derivative", "elasticity"))
+            for j, suffix in enumerate(("", "_error"))
+        }
+        return xr.Dataset(variables, {"age_band": edges[:-1]}, bands.provenance(model))
+
+
+def _alteration(model: Model, name: str) -> Callable[[Callable[[Node], Node]], System]:
+    """What gives the system with a function applied to the rate of this name."""
+    compiler, groups = compiler_of(model), Groups(model.groups)
+    system, named = compiler.system(), (*model.definitions, *model.tables)
+    terms = {x: compiler.scope.terms[x] for x in (key.partition(".")[0] for key in named)}
+    functions = [x for x, term in terms.items() if "a" in term.uses]
+    links = [
+        x
+        for x in system.links
+        if x.name
+        and not x.pulse
+        and (system.pools[x.source].aged if x.source else x.kind == "inflow")
+    ]
+    flows = {link: groups.parted(link.name or "")[0] for link in links}
+    if name not in (*functions, *flows.values()):
+        remedy = suggest(str(name), dict.fromkeys([*functions, *flows.values()]), "rates by age")
+        raise InputError(f"'{name}' is no definition, table or named flow by age", remedy)
+
+    def altered(change: Callable[[Node], Node]) -> System:
+        if name in functions:
+            return separate_cohorts(compiler_of(model, {}, {name: change}).system())
+        new = (replace(x, rate=change(x.rate)) if flows.get(x) == name else x for x in system.links)
+        return separate_cohorts(replace(system, links=tuple(new)))
+
+    return altered
+
+
+def _responses(
+    model: Model, values: Array, slopes: Mapping[str, tuple[Array, Array]]
+) -> list[Response | None]:
+    def number(x: float) -> float | None:
+        return float(x) + 0.0 if np.isfinite(x) else None
+
+    def response(k: int, value: float) -> Response:
+        parts = [
+            {
+                key: {
+                    name: number(pair[side][k] * (factor(name) if key == "elasticities" else 1))
+                    if np.isfinite(pair[0][k])
+                    else None
+                    for name, pair in slopes.items()
+                }
+                for key in ("derivatives", "elasticities")
+            }
+            for side, factor in enumerate(
+                (
+                    lambda name: model.parameters[name] / np.float64(value),
+                    lambda name: abs(model.parameters[name] / np.float64(value)),
+                )
+            )
+        ]
+        return Response(value, **parts[0], errors=parts[1])
+
+    return [response(k, x) if np.isfinite(x) else None for k, x in enumerate(values.tolist())]
+
+
+@np.errstate(all="ignore")
+def sensitivity(
+    model: Model, parameters: Sequence[str] | None = None, *, rtol: float = 1e-6
+) -> Sensitivity:
+    """The derivatives and elasticities of R0, the growth rate and each equilibrium's totals to
+    some parameters; by default, to all. `by_age` on the result gives those of R0 to a rate by age.
+
+    Method: implicit differentiation of the leading eigenvalue and of the steady equations, on a
+    grid that moves with any breakpoint. `rtol` is relative to each elasticity, or to 1 if that is
+    larger. At the end of a parameter's valid values, the derivative is from the valid side.
+    """
+    check_rtol(rtol, 1e-8)
+    check_autonomous(system := system_of(model))
+    chosen = [parameters] if isinstance(parameters, str) else parameters or model.parameters
+    names = list(fit_bounds(model, dict.fromkeys(chosen, (0, 1))))
+    how, notes = holding(system), []
+    held = held_as(system, how)
+
+    @cache
+    def changed(name: str, change: float) -> System:
+        new = system_of(model.with_parameters(**{name: model.parameters[name] + change}))
+        check_autonomous(new)
+        if how == "balanced" and holding(new) != how:
+            raise NotApplicable("it upsets the balance of births and deaths")
+        return held_as(new, how)
+
+    def responses(
+        answers: Answers, values: Array, sizes: Array, fold: Array | None = None
+    ) -> list[Response | None]:
+        slopes, matrix = {}, np.eye(len(values)) if fold is None else fold
+        for name in names:
+            unit = abs(model.parameters[name]) or 1.0
+            try:
+                with at_values({name: model.parameters[name]}):
+                    found = differenced(
+                        lambda x, name=name: answers(changed(name, x)) if x else base,
+                        3e-4 * unit,
+                        sizes,
+                        rtol,
+                        unit,  # type: ignore[misc]
+                    )
+                if (np.isnan(found[0]) & np.isfinite(values)).any():
+                    notes.append(f"Some results have a kink at this value of {name}.")
+            except InputError as error:
+                notes.append(f"No derivative exists {error.problem}.")
+                found = np.full(len(values), np.nan), np.full(len(values), np.nan)
+            slopes[name] = found if fold is None else (matrix @ found[0], matrix @ found[1])
+        return _responses(model, values if fold is None else matrix @ values, slopes)
+
+    threshold, numbers, states = None, [None, None], []
+    try:
+        threshold = ThresholdSlopes(held)
+        base = threshold(held)
+        sizes = np.fmax(np.abs(threshold.values), [0, typical_rate(system)])
+        numbers = responses(threshold, threshold.values, sizes)  # type: ignore[assignment]
+    except NotApplicable as refusal:
+        notes.append(f"R0 is not given: {refusal.problem}.")
+    try:
+        check_open(held)
+        found = steady_states(held, empty_population(held).grid.layout).states
+    except NotApplicable as refusal:
+        if threshold is None:
+            raise
+        notes.append(f"Equilibria are not given: {refusal.problem}.")
+        found = []
+    owners = [name.partition(".")[0] for name in system.owners]
+    fold = np.equal.outer(np.array(list(model.compartments)), np.array(owners)) * 1.0
+    for state in sorted(found, key=lambda state: height(held, state)):
+        slopes = StateSlopes(held, state)
+        base = slopes(held)
+        sizes = np.where(slopes.values > 0, slopes.values, slopes.values.max())
+        totals = zip(model.compartments, responses(slopes, slopes.values, sizes, fold), strict=True)
+        states.append({"kind": kind_of(held, state), "totals": dict(totals)})
+    return Sensitivity(*numbers, tuple(states), tuple(dict.fromkeys(notes)), model, threshold)  # type: ignore[call-arg, arg-type]

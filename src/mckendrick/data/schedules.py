@@ -1,0 +1,297 @@
+"""One value for each age band, and perhaps each year, out of a table of any shape."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mckendrick.data import cells
+from mckendrick.data.cells import Band
+from mckendrick.data.headers import Column
+from mckendrick.data.mortality import MEASURES, measure_of
+from mckendrick.data.rows import Row
+from mckendrick.data.sheets import Sheet, is_age, listed
+from mckendrick.errors import InputError
+from mckendrick.numerics.arrays import Array
+
+_YEAR = re.compile(r"(calendar |reference )?(years?|period|time)( ?period)?")
+_LABEL = re.compile(r".*(code|\bid|index|variant|notes?|rownames|grpspan)|locid|sexid|n|[1-9]\d?")
+_FERTILITY = re.compile(r"asfr|n?fx|(age.specific )?fertility( rate)?")
+
+
+@dataclass(frozen=True)
+class Entry:
+    age: str | None
+    year: float | None
+    cell: str
+    row: Row
+
+
+@dataclass(frozen=True)
+class Found:
+    """`values` has a row for each year, or one row. `title` says what they are."""
+
+    bands: list[Band] | None
+    years: list[float] | None
+    values: Array
+    title: str
+    labels: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Wanted:
+    kind: str
+    column: str | None = None
+    age_column: str | None = None
+    by_year: bool = False
+    combine: str | None = None
+
+
+def _texts(rows: Sequence[Row], column: Column) -> list[str]:
+    return [row[column.index] for _, row in rows]
+
+
+def _is_year(column: Column) -> bool:
+    return bool(column.titles and _YEAR.fullmatch(cells.folded(column.titles[0])))
+
+
+def _is_numeric(sheet: Sheet, column: Column) -> bool:
+    texts = [x for x in _texts(sheet.rows[:500], column) if not cells.is_missing(x)]
+    return 2 * sum(map(cells.is_number, texts)) >= max(len(texts), 1)
+
+
+def _is_label(sheet: Sheet, column: Column) -> bool:
+    """Whether it tells rows apart, rather than holds values."""
+    title = cells.folded(column.titles[0]) if column.titles else "value"
+    return _is_year(column) or bool(_LABEL.fullmatch(title)) or not _is_numeric(sheet, column)
+
+
+def age_column(sheet: Sheet, name: str | None) -> Column | None:
+    if name is not None:
+        return sheet.column(name)
+
+    def edges(column: Column) -> list[float | None]:
+        return [x.low if (x := cells.band(y)) else None for y in _texts(sheet.rows[:500], column)]
+
+    found = [x for x in sheet.columns if is_age(x) and not cells.band(x.label)]
+    found = [x for x in found if any(y is not None for y in edges(x))] or found[:1]
+    if len({tuple(edges(x)) for x in found}) > 1:
+        raise InputError(
+            f"it is not clear which column of {sheet.label} holds the ages",
+            f"Name one with `age_column`: {listed(x.label for x in found)}.",
+        )
+    if found or len(sheet.columns) == 1:
+        return found[0] if found else None
+    # With no such title: labels such as 5-9, or rising numbers in a first column with no title.
+    for column in sheet.columns:
+        texts = _texts(sheet.rows[:500], column)
+        if 2 * sum(bool(cells.band(x)) and not cells.is_number(x) for x in texts) >= len(texts):
+            return column
+    first = sheet.columns[0]
+    return first if first.titles in ((), ("",)) and None not in edges(first) else None
+
+
+def _best(titles: Sequence[str], kind: str, first: Sequence[str]) -> list[int]:
+    """The places of the titles that name what a table of this kind holds; else all."""
+    if kind == "mortality":
+        measures = [measure_of(*pair) for pair in zip(titles, first, strict=True)]
+        best = next((x for x in MEASURES if x in measures), "")
+        found = [k for k, x in enumerate(measures) if x == best]
+    else:
+        named = (_FERTILITY.fullmatch(cells.folded(x)) and kind == "fertility" for x in titles)
+        found = [k for k, fits in enumerate(named) if fits]
+    return found or list(range(len(titles)))
+
+
+def _title(column: Column) -> str:
+    named = [x for x in column.titles if measure_of(x, "1")]
+    return named[0] if named else column.label
+
+
+def _value_columns(sheet: Sheet, age: Column | None, wanted: Wanted) -> list[Column]:
+    free = [x for x in sheet.columns if x != age and x not in sheet.chosen and not is_age(x)]
+    if wanted.column is not None:
+        found = sheet.called(wanted.column, [x for x in sheet.columns if x not in sheet.chosen])
+    else:
+        found = [x for x in free if not _is_label(sheet, x)]
+        found = found or [x for x in free if _is_numeric(sheet, x)] or free
+    first = [sheet.rows[0][1][x.index] for x in found]
+    found = [found[k] for k in _best(list(map(_title, found)), wanted.kind, first)]
+    if not found:
+        raise InputError(f"{sheet.label} has no column of values", "Add one beside the ages.")
+    years = [x for x in found if _year_of(x)]
+    if wanted.by_year and years and len({*map(_year_of, years)}) == len(years):
+        return years
+    if len(found) > 1:
+        raise InputError(
+            f"it is not clear which column of {sheet.label} holds the values",
+            f"Name one with `column`: {listed((x.label for x in found), 32)}."
+            + " For all the years, set years = true." * (len(years) > 1),
+        )
+    return found
+
+
+def _year_of(column: Column) -> float | None:
+    return next(filter(None, map(cells.first_year, column.titles)), None)
+
+
+def _one_measure(
+    sheet: Sheet, rows: list[Row], wanted: Wanted, value: Column
+) -> tuple[list[Row], str]:
+    """Where measures are stacked: the rows of the one that suits the kind, and its name."""
+    for column in (x for x in sheet.columns if not _is_numeric(sheet, x)):
+        firsts = {row[column.index]: row[value.index] for _, row in reversed(rows)}
+        names = list(firsts)
+        known = any(measure_of(x, "1") for x in names) and wanted.kind == "mortality"
+        best = [names[k] for k in _best(names, wanted.kind, list(firsts.values()))]
+        if len(best) == 1 and (known or len(names) > 1):
+            return [x for x in rows if x[1][column.index] == best[0]], best[0]
+    return rows, ""
+
+
+def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Column]]:
+    """With what they are, and the columns that they have used."""
+    across = [x for x in sheet.columns if x.titles and cells.band(x.titles[0])]
+    aged = wanted.age_column is not None or any(is_age(x) for x in sheet.columns if x not in across)
+    year = next(filter(_is_year, sheet.columns), None) if wanted.by_year else None
+
+    def when(row: Row) -> float | None:
+        found = cells.first_year(row[1][year.index]) if year else None
+        if year and found is None:
+            problem = f"'{row[1][year.index]}' is not a year"
+            raise InputError(problem, "Write it as 2015 or 2015-2020.", sheet.place(row[0]))
+        return found
+
+    if len(across) > 1 and not aged:
+        across += [x for x in sheet.columns if x.titles and cells.is_date(x.titles[0])]
+        rows = sheet.rows
+        if wanted.column is not None:
+            others = [x for x in sheet.columns if x not in across]
+            names = {row[x.index]: None for _, row in rows for x in others}
+            rows = [
+                r
+                for r in rows
+                if cells.key(wanted.column) in {cells.key(r[1][x.index]) for x in others}
+            ]
+            if not rows:
+                raise InputError(
+                    f"ages run across {sheet.label}, and no row is called '{wanted.column}'",
+                    f"Choose a row with `select`, or name one of: {listed(names)}.",
+                )
+        rows, title = _one_measure(sheet, rows, wanted, across[0])
+        found = [Entry(x.titles[0], when(r), r[1][x.index], r) for r in rows for x in across]
+        return found, title, [*across, *filter(None, [year])]
+    age = age_column(sheet, wanted.age_column)
+    columns = _value_columns(sheet, age, wanted)
+    rows, title = _one_measure(sheet, sheet.rows, wanted, columns[0])
+    found = [
+        Entry(
+            age and row[1][age.index],
+            when(row) or (_year_of(x) if wanted.by_year else None),
+            row[1][x.index],
+            row,
+        )
+        for x in columns
+        for row in rows
+    ]
+    title = title or _title(columns[0])
+    return found, title, [*columns, *filter(None, [age, year])]
+
+
+def several_rows(
+    sheet: Sheet, rows: Sequence[Row], used: Sequence[Column], what: str
+) -> InputError:
+    differing = [x for x in sheet.columns if x not in used and len({*_texts(rows, x)}) > 1]
+    labels = [x for x in differing if _is_label(sheet, x) and "index" not in x.label.lower()]
+    choices = [f"{x.label} = {listed(_texts(rows, x))}" for x in (labels or differing)[:4]]
+    lines = listed(f"{line}" for line, _ in rows)
+    remedy = "\n  ".join(["Choose among them with `select`:", *choices])
+    return InputError(
+        f"{sheet.label} has several rows for {what} (lines {lines})",
+        (remedy if choices else "Remove the repeats.") + '\nTo add them up, set combine = "sum".',
+    )
+
+
+def check_bands(bands: Sequence[Band], labels: Sequence[str], where: str, plain: bool) -> None:
+    """With `plain`, a single age missing from an even series is a gap too."""
+    steps = np.round(np.diff([x.low for x in bands]), 9)
+    usual, count = Counter(steps.tolist()).most_common(1)[0] if len(steps) else (0, 0)
+    even = plain and count >= max(4, 0.6 * len(steps))
+    for k, (this, following) in enumerate(pairwise(bands)):
+        if this.high is None:
+            skips = even and k and steps[k] > usual == steps[k - 1] and steps[k] % usual == 0
+            gap = bool(skips and usual in [*steps[k + 1 : k + 2], usual][:1])
+            wrong = gap or not steps[k]
+        else:
+            gap = following.low > this.high
+            wrong = not np.isclose([this.high, this.high + this.unit], following.low).any()
+        if wrong:
+            raise InputError(
+                f"{where} has {'a gap' if gap else 'an overlap'} in age: {labels[k]} is followed "
+                f"by {labels[k + 1]}",
+                "Make the bands meet. Write a wider band with both its ends, as in 10-19.",
+            )
+
+
+def extract(sheet: Sheet, wanted: Wanted) -> Found:
+    entries, title, used = _entries(sheet, wanted)
+    notes = [f"The values are those of '{title}'."] if measure_of(title, "1") else []
+    if title and not (notes or wanted.by_year or wanted.column or title.isdigit()):
+        notes = [f"The values are those of '{title}'."]
+    if sums := [x for x in entries if x.age and cells.is_summary(x.age)]:
+        notes.append(f"The rows '{listed(x.age or '' for x in sums)}' are left out.")
+    entries = [x for x in entries if not (x.age and cells.is_summary(x.age))]
+    while entries and entries[-1].age and not cells.band(entries[-1].age):
+        if cells.is_number(entries[-1].cell) or cells.is_date(entries[-1].age):
+            break
+        entries.pop()  # a footnote
+    if wanted.by_year and any(x.year is None for x in entries):
+        raise InputError(
+            f"{sheet.label} has no years", "It needs a column called Year, or years as titles."
+        )
+    values = sheet.numbers([(x.row[0], x.cell) for x in entries])
+    groups: dict[tuple[float | None, Band], list[int]] = {}
+    labels: dict[Band, str] = {}
+    counts: Counter[float | None] = Counter()
+    for k, entry in enumerate(entries):
+        if entry.age is None:
+            band = Band(counts[entry.year])
+            counts[entry.year] += 1
+        elif wanted.age_column and (year := cells.first_year(entry.age)):
+            band = Band(year)
+        else:
+            band = cells.checked_band(entry.age, sheet.place(entry.row[0]))
+        groups.setdefault((entry.year, band), []).append(k)
+        labels.setdefault(band, entry.age or f"{band.low + 1:g}")
+    for (_, band), same in groups.items():
+        if len(same) > 1 and (not wanted.combine or sheet.cut):
+            rows = [entries[k].row for k in same]
+            raise several_rows(sheet, rows, used, f"age {labels[band]}")
+    if sheet.cut or not entries:
+        problem = "is too large to hold whole" if sheet.cut else "has no values"
+        raise InputError(f"{sheet.label} {problem}", "Choose its rows with `select`.")
+    bands = sorted(labels, key=lambda x: (x.low, math.inf if x.high is None else x.high))
+    years = sorted({x.year or 0.0 for x in entries})
+    table = np.full((len(years), len(bands)), np.nan)
+    places = {band: k for k, band in enumerate(bands)}
+    for (year, band), same in groups.items():
+        if len(known := values[same][np.isfinite(values[same])]):
+            whole = known.mean() if wanted.combine == "mean" else known.sum()
+            table[years.index(year or 0.0), places[band]] = whole
+    ageless = entries[0].age is None
+    if ageless and len(bands) > 1:
+        for column in (x for x in sheet.columns if x not in used and _is_label(sheet, x)):
+            notes.append(f"The file has no ages; its column '{column.label}' was not used.")
+    return Found(
+        None if ageless else bands,
+        years if wanted.by_year else None,
+        table,
+        title,
+        [labels[x] for x in bands],
+        notes,
+    )

@@ -1,0 +1,1 @@
+"""Likelihoods of data, their maxima and profiles."""

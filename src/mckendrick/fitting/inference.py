@@ -1,0 +1,247 @@
+"""What a maximum of the likelihood says: estimates, intervals, and what the data leave open."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from mckendrick.analysis.holding import steady_form
+from mckendrick.analysis.stability import stability
+from mckendrick.errors import ConvergenceError, InputError, McKendrickError
+from mckendrick.fitting.climbing import End, Summit, climb, profile_end
+from mckendrick.fitting.settling import height
+from mckendrick.fitting.surface import Point, Surface
+from mckendrick.numerics.arrays import Array
+
+_TANGLED = 0.01  # an eigenvalue of the scaled information; for two parameters, 1 - correlation
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number from a fit.
+
+    standard_error  None if the data do not determine the number
+    interval        its two ends; one is None if the data set no limit there within the bounds
+    error           the numerical error of `value`, apart from the data's noise
+    """
+
+    value: float
+    standard_error: float | None
+    interval: tuple[float | None, float | None]
+    error: float
+
+
+def _check_equilibrium(surface: Surface, point: Point) -> bool:
+    """Whether the state that was carried along is the highest, as a whole search finds it."""
+    predictions = surface.predictions
+    system = predictions.compiled(surface.box.named(point.place))[1]
+    own = height(system, predictions.state(system, surface.rtol))
+    highest = predictions.settling.searched(steady_form(system))[-1]
+    return bool(np.allclose(own, height(system, highest), rtol=1e-2, atol=0))
+
+
+class Inference:
+    """From a rough maximum. `numerical` is how far the solver's own error may move the top."""
+
+    def __init__(self, surface: Surface, point: Point, level: float, profiled: bool) -> None:
+        self.surface, self.box, self.profiled = surface, surface.box, profiled
+        self.root, self._ends = (
+            NormalDist().inv_cdf((1 + level) / 2),
+            dict[tuple[float, ...], End](),
+        )
+        predictions = surface.predictions
+        for _ in range(4):
+            self.summit: Summit = climb(surface, point, 1e-7, fine=True)
+            self.top = point = self.summit.point
+            if predictions.steady and not _check_equilibrium(surface, point):
+                predictions.settling.warm = False
+                predictions.forget()
+                point = surface.sure(point.place)
+                continue
+            self.information = self.summit.slopes.T @ (point.weights[:, None] * self.summit.slopes)
+            self.spread, self._wider = (self._covariance(x) for x in (1e2, 1e3))
+            sharper = surface.sure(point.place, surface.rtol / 10)
+            shift = self.summit.slopes.T @ (point.weights * (sharper.predicted - point.predicted))
+            self.numerical, self.level_error = self.spread @ shift, abs(sharper.level - point.level)
+            if shift @ self.numerical < 0.02**2 and self.summit.gain < 2e-3:
+                return
+            surface.rtol /= 10
+            point = sharper
+        raise ConvergenceError(
+            f"the maximum of the likelihood was not reached; it is near {self.box.words(point.place)}",
+            "Start nearer to it, fit fewer parameters, or look for a jump in the model's answers.",
+        )
+
+    def _covariance(self, widths: float) -> Array:
+        """With a faint prior, so many times as wide as the box, in place of a singular matrix."""
+        sizes, axes = np.linalg.eigh(
+            self.information * np.outer(*[span := widths * (self.box.high - self.box.low)] * 2)
+        )
+        sizes = np.where(sizes > 1e-13 * sizes.max(), sizes, 0.0)
+        return (axes / (sizes + 1)) @ axes.T * np.outer(span, span)
+
+    def _deviation(self, slopes: Array) -> float | None:
+        """None if the bounds, rather than the data, limit it."""
+        variance = slopes @ self.spread @ slopes
+        reach = np.abs(slopes) @ (self.box.high - self.box.low)
+        loose = variance > reach**2 or slopes @ self._wider @ slopes > 4 * variance
+        return None if loose else float(np.sqrt(variance))
+
+    def _end(self, along: Array) -> End:
+        key = tuple(np.round(along / np.linalg.norm(along), 3).tolist())
+        if key not in self._ends:
+            self._ends[key] = profile_end(self.surface, self.top, along, self.spread, self.root)
+        return self._ends[key]
+
+    def _error(self, slopes: Array) -> float:
+        return float(abs(slopes @ self.numerical) + 2 * abs(slopes @ self.summit.rest))
+
+    def parameter(self, k: int) -> Estimate:
+        box, place, unit = self.box, self.top.place, np.eye(len(self.top.place))[k]
+        deviation, slope = self._deviation(unit), box.slopes(place)[k]
+        ends: list[float | None] = []
+        for along in (-unit, unit):
+            reach = place + along * self.root * (deviation or 1e9)
+            inside = np.clip(reach, box.low, box.high)
+            end = self._end(along) if self.profiled else End(inside, inside[k] != reach[k])
+            ends.append(None if end.open else float(box.values(end.place)[k]))
+        value, error = float(box.values(place)[k]), self._error(unit * slope)
+        return Estimate(value, deviation and float(deviation * slope), (ends[0], ends[1]), error)
+
+    def derived(self, function: Callable[[Array], Array]) -> list[Estimate | None]:
+        """Of each number that a function gives at a place; None for one that is NaN at the top.
+
+        The profile is taken across the number's gradient, and again where that has turned.
+        """
+        known: dict[bytes, Array | None] = {}
+
+        def at(place: Array) -> Array | None:
+            if (key := place.tobytes()) not in known:
+                try:
+                    known[key] = function(place)
+                except InputError:
+                    known[key] = None
+            return known[key]
+
+        place = self.top.place
+        values = function(place)
+        slopes = self.box.differences(at, place, values, True)
+        if slopes is None:
+            raise ConvergenceError("a derived number has no slope at the fit", "Widen the bounds.")
+
+        def end(k: int, sign: float) -> float | None:
+            found = self._end(along := sign * slopes[k])
+            there = at(found.place)
+            if there is not None and len(place) > 1 and not found.open:
+                turned = self.box.differences(at, found.place, there, False)
+                turned = along if turned is None else sign * turned[k]
+                cosine = along @ self.spread @ turned
+                sizes = (along @ self.spread @ along) * (turned @ self.spread @ turned)
+                if 0 < cosine**2 < 0.98 * sizes:
+                    self._end(turned)
+            if found.open:
+                return None
+            numbers = [
+                x[k]
+                for x in (
+                    at(y.place)
+                    for y in self._ends.values()
+                    if y is found
+                    or sign * slopes[k] @ (y.place - place)
+                    > 0.9 * sign * slopes[k] @ (found.place - place)
+                )
+                if x is not None
+            ]
+            best = sign * np.nanmax(sign * np.array([values[k], *numbers]))
+            return float(best) if numbers and np.isfinite(numbers).all() else None
+
+        def estimate(k: int) -> Estimate | None:
+            value = float(values[k])
+            if not np.isfinite([value, *slopes[k]]).all():
+                return None
+            if np.abs(slopes[k]).max() <= 1e-7 * abs(value):
+                return Estimate(value, 0.0, (value, value), 0.0)
+            deviation = self._deviation(slopes[k])
+            if self.profiled:
+                ends = end(k, -1.0), end(k, 1.0)
+            elif deviation is None:
+                ends = None, None
+            else:
+                ends = value - self.root * deviation, value + self.root * deviation
+            return Estimate(value, deviation, ends, self._error(slopes[k]))
+
+        return [estimate(k) for k in range(len(values))]
+
+    @cached_property
+    def correlation(self) -> Array:
+        deviations = np.sqrt(np.diag(self.spread))
+        return self.spread / np.outer(deviations, deviations)
+
+    def tangles(self) -> Iterator[str]:
+        """In words, the parameters that the data cannot tell apart."""
+        box, place, sizes = self.box, self.top.place, np.sqrt(np.diag(self.information))
+        felt = sizes * (box.high - box.low) > 0.1
+        names = np.array(box.names)
+        for name in names[~felt]:
+            yield f"The data say nothing about {name}: it hardly changes what the model expects."
+        scaled = self.information[np.ix_(felt, felt)] / np.outer(sizes[felt], sizes[felt])
+        for size, axis in zip(*(x.T for x in np.linalg.eigh(scaled)), strict=True):
+            involved = np.abs(axis) > 0.15
+            if size > _TANGLED or involved.sum() < 2:
+                continue
+            moves = (axis / sizes[felt] * box.slopes(place)[felt])[involved]
+            first, *rest = own = names[felt][involved].tolist()
+            changes = (f"{x} by {y / moves[0]:+.3g}" for x, y in zip(rest, moves[1:], strict=True))
+            units = np.eye(len(names))[np.isin(names, own)]
+            vague = any((self._deviation(unit) or np.inf) > 0.2 for unit in units)
+            yield (
+                f"The data can{'not' if vague else ' hardly'} tell {', '.join(own[:-1])} and "
+                f"{own[-1]} apart: only a combination of them is {'' if vague else 'well '}"
+                f"determined. Changing {' and '.join(changes)} for each unit of {first} fits "
+                "almost as well. Fix one of them from other knowledge."
+            )
+
+    def doubts(self) -> Iterator[str]:
+        """In words, what else a reader of the estimates must know."""
+        from scipy.special import chdtrc
+
+        predictions, place = self.surface.predictions, self.top.place
+        for name, x, low, high in zip(
+            self.box.names, place, self.box.low, self.box.high, strict=True
+        ):
+            if min(x - low, high - x) < 1e-6:
+                side = "lower" if x - low < high - x else "upper"
+                yield f"{name} lies at its {side} bound, so standard errors are only a rough guide."
+        for name, part in self.top.parts.items():
+            seen = predictions.sets[name]
+            if part.impossible:
+                yield f"The model says that some of the data '{name}' are impossible."
+            least = (
+                part.expected
+                if seen.trials is None
+                else np.minimum(part.expected, seen.trials - part.expected)
+            )
+            rows = least > 1
+            deviance, free = 2 * (part.best - part.terms)[rows].sum(), rows.sum() - len(place)
+            if free > 2 and deviance > 1.5 * free and chdtrc(free, deviance) < 1e-3:
+                remedy = " Try a `dispersion`." * (
+                    seen.trials is None and seen.data.dispersion is None
+                )
+                yield (
+                    f"The data '{name}' scatter {deviance / free:.1f} times as much as chance "
+                    f"explains, so the intervals are too narrow or the model is wrong.{remedy}"
+                )
+        if predictions.steady:
+            system = steady_form(predictions.compiled(self.box.named(place))[1])
+            states = predictions.settling.searched(system)
+            try:
+                stable = [stability(system, x, 0, 1e-4).unstable == 0 for x in states[::-1]]
+            except McKendrickError as error:
+                yield f"The stability of the fitted equilibrium is not known: {error.problem}."
+                return
+            if not stable[0]:
+                yield "The fitted equilibrium is unstable: the population would not stay there."
+            if any(stable[1:]):
+                yield "The fit uses the highest equilibrium, but a lower one is stable too."

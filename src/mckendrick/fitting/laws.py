@@ -1,0 +1,69 @@
+"""The chance of the observed numbers: binomial, Poisson or negative binomial."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.fitting.observations import Observations
+from mckendrick.numerics.arrays import Array
+
+_LEAST = 1e-13  # what the model says is impossible counts as this likely, so a search can go on
+
+
+@dataclass(frozen=True)
+class Judged:
+    """`scores` and `weights` are the slope of the log-likelihood, and Fisher's information, in each
+    prediction. `terms` and `best` hold each row's log-likelihood, and the most that it could be."""
+
+    expected: Array
+    terms: Array
+    best: Array
+    scores: Array
+    weights: Array
+    impossible: bool
+
+
+def _binomial(y: Array, n: Array, share: Array) -> Judged:
+    from scipy.special import betaln, xlogy
+
+    p = np.clip(share, _LEAST, 1 - _LEAST)
+
+    def chance(p: Array) -> Array:
+        return xlogy(y, p) + xlogy(n - y, 1 - p) - np.log1p(n) - betaln(y + 1, n - y + 1)
+
+    variance, impossible = p * (1 - p), ((p > share) & (y > 0)) | ((p < share) & (y < n))
+    scores = (y - n * p) / variance
+    return Judged(n * p, chance(p), chance(y / n), scores, n / variance, impossible.any())
+
+
+def _counts(y: Array, means: Array, size: float | None) -> Judged:
+    """The variance is mean + mean**2 / size."""
+    from scipy.special import betaln, digamma, gammaln, polygamma, xlogy
+
+    mean, k = np.maximum(means, _LEAST), size or np.inf
+    impossible = bool(((mean > means) & (y > 0)).any())
+
+    def chance(mean: Array) -> Array:
+        if size is None:
+            return xlogy(y, mean) - mean - gammaln(y + 1)
+        return (
+            xlogy(y, mean / (k + mean)) - k * np.log1p(mean / k) - np.log(k + y) - betaln(k, y + 1)
+        )
+
+    variance = mean * (1 + mean / k)
+    scores, weights = (y - mean) / variance, 1 / variance
+    if size is not None:  # one more prediction: the logarithm of the size
+        slopes = k * (digamma(k + y) - digamma(k) - np.log1p(mean / k) + (mean - y) / (k + mean))
+        bends = polygamma(1, k + y) - polygamma(1, k) + (mean**2 / k + y) / (k + mean) ** 2
+        information = max(-(k * k * bends + slopes).sum(), 0.3 * slopes @ slopes)
+        scores, weights = np.append(scores, slopes.sum()), np.append(weights, information)
+    return Judged(mean, chance(mean), chance(y), scores, weights, impossible)
+
+
+def judged(seen: Observations, predicted: Array) -> Judged:
+    """The predictions are shares or mean counts, then any logarithm of the dispersion."""
+    if seen.trials is not None:
+        return _binomial(seen.observed, seen.trials, predicted)
+    if len(predicted) == len(seen.observed):
+        return _counts(seen.observed, predicted, None)
+    return _counts(seen.observed, predicted[:-1], float(np.exp(predicted[-1])))
