@@ -129,6 +129,12 @@ def test_a_simulated_move_keeps_the_duration():
     assert high == pytest.approx(np.exp(-0.7 * 2.3), abs=2e-6)
 
 
+def test_the_immune_may_travel_both_ways():
+    flows = [("births", "S", 0.1), ("S", "I", "3 * I"), ("I", "R", 1), ("S I R", None, 0.1)]
+    model = build("S I* R", [*flows, way("S I R", "town", rate=0.2)], groups={"town": 2})
+    assert [x.totals["S"] for x in mk.equilibria(model)] == pytest.approx([2, 2.2 / 3])
+
+
 def test_hosts_in_groups_and_vectors_in_none():
     model = mk.Model(
         groups=RISK,

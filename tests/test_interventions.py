@@ -128,6 +128,15 @@ def test_doses_go_to_the_eligible_and_are_shared_by_groups():
     assert run.values == pytest.approx(np.outer(given, [0.25, 0.75]), abs=0.02)
 
 
+def test_doses_go_to_people_as_they_come_of_age_once_nobody_waits():
+    flows = [
+        ("births", "S", 10),
+        way("S", "V", name="doses", capacity=25, eligible="1.3 < a < 3.7"),
+    ]
+    run = mk.simulate(build("S:a V:a", flows, 30, initial={"S": 10}), 8, every=1)
+    assert run["flows"].values[[0, 1, 3, 8], 0] == pytest.approx([25, 25, 10, 10], rel=1e-2)
+
+
 def test_a_rate_with_a_capacity():
     model = build("S V", [way("S", "V", rate=0.5, capacity=30)], initial={"S": 100})
     run = mk.simulate(model, 6, every=0.5, rtol=1e-6)
@@ -222,6 +231,8 @@ def test_an_endemic_infection_has_no_final_size():
     with pytest.raises(mk.InputError, match="no final size"):
         mk.final_size(model)
     assert mk.final_size(model, until=100)["attack_rate"] > 1
+    with pytest.raises(mk.InputError, match="returns after its first wave"):  # after a deep trough
+        mk.final_size(sir([("births", "S", 1e-4), ("S I R", None, 1e-4)], 3))
 
 
 @pytest.mark.parametrize(
@@ -231,7 +242,7 @@ def test_an_endemic_infection_has_no_final_size():
         ("compare two_groups --until 90 --scenario q=0.01", "q=0.01"),
         ("effective two_groups --until 300", "falls below 1"),
         ("final-size two_groups", "I.children"),
-        ("coverage malaria --vary bites=5:70", "Even"),
+        ("coverage vaccination --vary routine=0:0.5", "Even"),
     ],
 )
 def test_the_commands_in_words_and_as_json(run, document, line, words):

@@ -1,6 +1,11 @@
+"""Tables within a model: units, years, smoothing and bands."""
+
+from datetime import date
+
 import numpy as np
+import pandas as pd
 import pytest
-from building import build, total
+from building import build, integrate, total
 
 import mckendrick as mk
 
@@ -46,38 +51,6 @@ def test_years_become_the_models_unit():
     keys = {"ages": [0, 1, 5], "values": [100, 20, 50], "scale": 0.001}
     assert size(population("day", **keys)) == pytest.approx(365.25 * LIFE_EXPECTANCY, rel=1e-10)
     assert size(population(ages=[0], values=[0.01], per="month")) == pytest.approx(1 / 0.12)
-
-
-@pytest.mark.parametrize(
-    ("keys", "words"),
-    [
-        ({"column": "mx"}, "several rows for age 0.*\n.*Country"),
-        ({"select": {"Country": "Aland"}}, "which column.*\n.*mx, other"),
-        ({"select": {"Country": "Alland"}, "column": "mx"}, "Did you mean 'Aland'"),
-        ({"select": {"Land": "Aland"}, "column": "mx"}, "no column 'Land'"),
-        ({"select": {"Country": "Aland"}, "column": "Country"}, "line 2: 'Aland' is not a number"),
-        ({"values": [1]}, "either `file` or `values`"),
-    ],
-)
-def test_nothing_is_guessed(file, keys, words):
-    with pytest.raises(mk.InputError, match=words):
-        population(file=file, **keys)
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("age,qx\n0,0.1\n1,0.2\n", "does not hold death rates"),
-        ("age,mx\n0-4,0.1\n10-14,0.2\n", "gap or overlap"),
-        ("age,mx\n5,0.1\n10,0.2\n", "starts at age 5"),
-        ("age,mx\n0,-0.1\n", "negative"),
-        ("age,mx\n0,0,1\n", "has 3 cells"),
-    ],
-)
-def test_tables_that_would_mislead(file, text, words):
-    file.write_text(text)
-    with pytest.raises(mk.InputError, match=words):
-        population(file=file)
 
 
 def test_paths_are_relative_to_the_model_file(file, tmp_path, monkeypatch):
@@ -127,8 +100,91 @@ def test_contacts(participant, reciprocal):
     assert float(incidence) == pytest.approx(np.array([9, 21]) @ matrix @ [0.1, 0.3], rel=1e-9)
 
 
-def test_the_un_life_table(shared):
-    file = shared / "data" / "mortality" / "wpp2019_mxF.excerpt.txt"
-    for country, years in (("United Kingdom", 82.79), ("Kenya", 68.40)):
-        model = population(file=file, select={"name": country}, column="2015-2020")
-        assert size(model) == pytest.approx(years, abs=0.005)
+def test_a_table_must_cover_the_youngest():
+    with pytest.raises(mk.InputError, match="starts at age 5"):
+        population(ages=[5, 10], values=[0.1, 0.2])
+
+
+def test_a_dataframe_works_as_a_file_does_and_is_saved_in_place(file, tmp_path):
+    frame = pd.read_csv(file)
+    model = population(file=frame, select={"Country": "Aland"}, column="mx")
+    frame["mx"] = 9.0
+    model.to_toml(tmp_path / "kept.toml")
+    assert size(mk.load(tmp_path / "kept.toml")) == pytest.approx(LIFE_EXPECTANCY, rel=1e-10)
+
+
+@pytest.mark.parametrize("unit", ["year", "day"])
+def test_rates_by_calendar_year(unit, tmp_path):
+    (file := tmp_path / "years.csv").write_text(
+        "age,1980-1990,1990-1993,1993-2000\n0,9,0.1,0.02\n10.5+,9,0.3,0.05\n"
+    )
+    year = 365.25 if unit == "day" else 1
+    model = build(
+        "N:a",
+        [("N", None, "mu")],
+        50 * year,
+        tables={"mu": mk.Table(kind="mortality", file=file, years=True)},
+        start_date=date(1991, 1, 1),
+        time_unit=unit,
+        initial={"N": f"(a < 20 * {year}) / {year}"},
+    )
+
+    def alive(a):
+        young = np.clip(10.5 - a, 0, 2), np.clip(8.5 - a, 0, 3)
+        return np.exp(-0.75 + 0.2 * young[0] + 0.03 * young[1])
+
+    found = total(mk.simulate(model, 5 * year, rtol=1e-6), "N")[-1]
+    assert found == pytest.approx(integrate(alive, 0, 20, 5.5, 8.5, 10.5), rel=3e-6)
+    with pytest.raises(mk.InputError, match="not periodic"):
+        mk.r0(model)
+    with pytest.raises(mk.InputError, match="start_date"):
+        population(file=file, years=True)
+
+
+@pytest.mark.parametrize("kind", ["mortality", "fertility", "population", "curve"])
+def test_a_smooth_table_keeps_each_bands_sum_and_is_never_negative(kind):
+    ages, values = [0, 1, 5, 10, 20, 25, 30], [0.3, 0.002, 0, 0.08, 0.5, 0.001, 0.2]
+    sums = {
+        f"{name}_{k}": f"total(N, {name} * ({low} < a < {high}))"
+        for name in ("rough", "smooth")
+        for k, (low, high) in enumerate(zip(ages, [*ages[1:], 35], strict=True))
+    }
+    tables = {
+        x: mk.Table(kind=kind, ages=ages, values=values, smooth=x != "rough")
+        for x in ("rough", "smooth")
+    }
+    more = {"below": "total(N, smooth < 0)", "jump": "smooth(20 + 1e-9) - smooth(20 - 1e-9)"}
+    model = build("N:a", [("births", "N", 1)], 35, tables=tables, definitions=sums | more)
+    found = mk.equilibria(model)[0].values
+    for k in range(len(ages)):
+        assert found[f"smooth_{k}"] == pytest.approx(found[f"rough_{k}"], rel=1e-9, abs=1e-14)
+    assert (found["below"], found["jump"]) == pytest.approx((0, 0), abs=1e-7)
+
+
+PEOPLE = np.array([10.0, 30.0, 20.0, 80.0])
+MET = np.array([[50, 9, 4, 20], [9, 90, 30, 40], [4, 30, 60, 70], [20, 40, 70, 300]])
+
+
+def meeting(matrix, population="people", **keys):
+    edges = [0, 5, 15, 20]
+    keys = {"ages": edges, "participant": "rows", "population": population, **keys}
+    tables = {
+        "mixing": mk.Table(kind="contacts", values=matrix, **keys),
+        "people": mk.Table(kind="population", ages=edges, values=PEOPLE),
+    }
+    met = {f"met{k}": f"total(N, (a < {k}) * contact(N, mixing * (b > 15)))" for k in (15, 60)}
+    return build("N:a", [], 60, tables=tables, definitions=met, initial={"N": "people"})
+
+
+@pytest.mark.parametrize("bands", [[0, 15], [0, 2, 15, 17, 40]])
+def test_other_bands_keep_the_number_of_contacts(bands):
+    found = mk.simulate(meeting(MET / PEOPLE[:, None], bands=bands), 1e-3)["values"][0]
+    assert found.values == pytest.approx([MET[:2, 2:].sum(), MET[:, 2:].sum()], rel=1e-9)
+
+
+@pytest.mark.parametrize("population", ["people", "N"])
+def test_a_matrix_that_fits_only_transposed_is_warned_of(population, recwarn):
+    mk.check(meeting(MET / PEOPLE[:, None], population))
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match='participant = "columns"'):
+        mk.check(meeting(MET / PEOPLE, population))

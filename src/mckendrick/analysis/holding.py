@@ -109,7 +109,8 @@ def _balanced(system: System, lineages: list[Lineage], shares_only: bool) -> Sys
             _SIZES.clear()
         _SIZES[key] = _sizes(system, lineages, counted)
     sizes = _SIZES[key]
-    for names in kin:
+    exposed = {link.source for link in system.links if link.source and system.is_new(link)}
+    for names in (names for names in kin if names & exposed or not any(sizes)):
         if not any(size for size, other in zip(sizes, kin, strict=True) if other == names):
             if shares_only and len(lineages) == 1:
                 return _growing(system, lineages[0])

@@ -207,9 +207,16 @@ class Linearisation:
             if atom in vector:
                 axis, integrand = state.equations.integrand(atom)
                 change = self.change(smooth := without_pulses(integrand), axis, vector)
-                wishes.add(
-                    axis, meshes[axis], change, must_end=atom.op != "at" and smooth is integrand
+                parts = (
+                    self.change(smooth, axis, {x: vector[x]})
+                    for x in atoms_of(smooth)
+                    if x in vector
                 )
+                # Where the parts cancel, as in a population that infection leaves alone, the rest
+                # is round-off, which no grid resolves.
+                if np.abs(change).max() > 1e-9 * max((np.abs(x).max() for x in parts), default=0.0):
+                    must_end = atom.op != "at" and smooth is integrand
+                    wishes.add(axis, meshes[axis], change, must_end=must_end)
         for moment in state.equations.moments:
             if moment in vector:
                 state.wish_for_lines(wishes, moment, z)

@@ -73,7 +73,10 @@ def blocks(system: System, face: Face) -> list[Face]:
             if larger in tried:
                 continue
             tried.add(larger)
-            found += [larger - face] if larger > face and larger - face not in found else []
+            # People who only go round among the new pools cannot multiply.
+            links = (x for name in larger - face for x in entering[name])
+            if any(x.source not in larger - face and system.is_active(x, larger) for x in links):
+                found.append(larger - face)
     return found
 
 

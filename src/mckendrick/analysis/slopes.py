@@ -19,7 +19,7 @@ from mckendrick.analysis.moving import carried
 from mckendrick.analysis.newton import adapted, newton, resolve
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
-from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 
@@ -51,7 +51,7 @@ class ThresholdSlopes:
         values, _ = threshold.solve(1e-10)
         self.values = np.array([values["r0"], values["growth_rate"]], dtype=float)
         if not self.values[0]:
-            raise InputError("R0 is 0, so it has no elasticities", "Raise a rate.")
+            raise NotApplicable("it is 0", "Raise a rate.")
         layout = threshold.invasion.state.grid.layout
         self._states = [resolve(threshold.background, layout, x).state for x in (COARSE, FINE)]
         self._level, rate = -np.log(self.values[0]), self.values[1]
@@ -111,7 +111,7 @@ def differenced(
     Each is right to `rtol` of itself or of its number's size per `unit`, whichever is larger.
     """
     failure: Exception | None = None
-    answers, best = cache(answers), None
+    answers, before = cache(answers), None
     for h in step * 0.1 ** np.arange(5):
         sides = []
         for way in (h, -h):
@@ -136,12 +136,11 @@ def differenced(
         new = np.where(kinked, np.nan, slopes[-1]), np.where(kinked, apart, errors)
         if not ((errors > allowed) | kinked).any():
             return new
-        if best is not None and not (np.where(kinked, apart, errors) > 3 * best[1])[~kinked].any():
-            steady = kinked & (apart > 0.3 * best[1]) & np.isnan(best[0])
-            if (steady | ~((errors > allowed) | kinked)).all():
-                return new
-        best = new
-    if best is None and failure:
+        # Where the function is only curved, the sides agree better with a shorter step.
+        if before is not None and np.where(kinked, apart > 0.3 * before, ~(errors > allowed)).all():
+            return new
+        before = apart
+    if before is None and failure:
         raise failure
     raise ConvergenceError(
         f"a derivative did not reach the tolerance {rtol:g}",

@@ -181,7 +181,7 @@ def fit(
     starts: int = 4,
     level: float = 0.95,
     profile: bool = True,
-    rtol: float = 1e-5,
+    rtol: float = 1e-4,
     progress: bool | None = None,
 ) -> Fit:
     """The values of some parameters that make the data likeliest, with their uncertainty.
@@ -209,7 +209,7 @@ def fit(
         point = found[0].point
         for _ in range(5):
             notes = [
-                f"{x.missing} rows of '{name}' lack a value and are left out."
+                f"Left out of {name!r} for a missing value: {x.missing} rows."
                 for name, x in sets.items()
                 if x.missing
             ]
@@ -249,7 +249,7 @@ def fit(
 
 
 class _LogLikelihood:
-    """Called with a value for each of `names`. It can be pickled, and so sent to other processes."""
+    """Called with a value for each of `names`. It can be pickled, for other processes."""
 
     def __init__(self, model: Model, bounds: dict[str, tuple[float, float]], rtol: float) -> None:
         self.names, self.bounds = tuple(bounds), tuple(bounds.values())

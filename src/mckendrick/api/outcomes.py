@@ -11,6 +11,7 @@ from mckendrick.api.grouping import by_group
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError, McKendrickError, NotApplicable
 from mckendrick.model.model import Model, system_of
+from mckendrick.model.populations import lineages
 from mckendrick.model.system import Link, System
 
 if TYPE_CHECKING:
@@ -74,7 +75,13 @@ def effective(
     with progress_bar(progress) as report:
         numbers, errors = effective_numbers(system, times, rtol, report)
     variables = {"r": ("t", numbers), "r_error": ("t", errors)}
-    return xr.Dataset(variables, {"t": times}, {**bands.provenance(model), "rtol": rtol})
+    attributes = {**bands.provenance(model), "rtol": rtol}
+    if any(lineage.breeds for lineage in lineages(system)):
+        attributes["note"] = (
+            "It is above 1 while the number of the infected grows. In a population that grows or "
+            "shrinks, that differs from R0, which is of their share."
+        )
+    return xr.Dataset(variables, {"t": times}, attributes)
 
 
 def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "xr.Dataset":

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from mckendrick.model.splitting import separate_cohorts
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Sensitivity:
     @np.errstate(all="ignore")
     def by_age(
         self, rate: str, age_bands: Sequence[float] | None = None, *, rtol: float = 1e-4
-    ) -> "Any":
+    ) -> "xr.Dataset":
         """How R0 answers to a rate in each band of age, as an xarray Dataset.
 
         `rate` names a definition or a table that depends on age, or a flow. `derivative` is the
@@ -70,7 +74,9 @@ class Sensitivity:
         if threshold is None or not system.aged:
             raise NotApplicable("the model has no R0, or no ages", "See `notes`.")
         if age_bands is None:
-            age_bands = bands.round_edges(*bands.age_edges(system)[[0, -1]], 20)[:-1].tolist()
+            age_bands = bands.round_edges(system.ages[0], bands.age_edges(system)[-1], 20)[
+                :-1
+            ].tolist()
         edges = bands.age_band_edges(system, age_bands)
         altered, how = _alteration(model, rate), holding(system)
         if how == "balanced":
@@ -84,7 +90,7 @@ class Sensitivity:
             return threshold(held_as(new, how), rated=False)[:, :1]
 
         found, size = [], threshold.values[:1]
-        for low, high in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+        for low, high in pairwise(edges):
             inside = apply("le", low, A) * (apply("lt", A, high) if high < system.ages[1] else ONE)
             for unit in (typical_rate(system), None):
                 function = partial(answers, inside, unit is None)
@@ -125,33 +131,63 @@ def _alteration(model: Model, name: str) -> Callable[[Callable[[Node], Node]], S
     return altered
 
 
-def _responses(
-    model: Model, values: Array, slopes: Mapping[str, tuple[Array, Array]]
-) -> list[Response | None]:
-    def number(x: float) -> float | None:
-        return float(x) + 0.0 if np.isfinite(x) else None
+def _response(model: Model, value: float, slopes: Mapping[str, Array]) -> Response:
+    """Each of the `slopes` has its error beside it."""
 
-    def response(k: int, value: float) -> Response:
-        parts = [
-            {
-                key: {
-                    name: number(pair[side][k] * (factor(name) if key == "elasticities" else 1))
-                    if np.isfinite(pair[0][k])
-                    else None
-                    for name, pair in slopes.items()
-                }
-                for key in ("derivatives", "elasticities")
-            }
-            for side, factor in enumerate(
-                (
-                    lambda name: model.parameters[name] / np.float64(value),
-                    lambda name: abs(model.parameters[name] / np.float64(value)),
-                )
-            )
+    def numbers(side: int, scaled: bool) -> dict[str, float | None]:
+        found = {}
+        for name, pair in slopes.items():
+            number = pair[side] * (model.parameters[name] / np.float64(value) if scaled else 1)
+            exists = np.isfinite([number, pair[0]]).all()
+            found[name] = float(abs(number) if side else number) + 0.0 if exists else None
+        return found
+
+    errors = {"derivatives": numbers(1, False), "elasticities": numbers(1, True)}
+    return Response(value, numbers(0, False), numbers(0, True), errors)
+
+
+class _Changes:
+    """The model, in its steady form, as each of some parameters changes."""
+
+    def __init__(self, model: Model, names: Sequence[str], rtol: float) -> None:
+        self.model, self.names, self.rtol, self.notes = model, names, rtol, list[str]()
+        self._how, self._system = holding(system_of(model)), cache(self._build)
+        self.held = held_as(system_of(model), self._how)
+
+    def _build(self, name: str, change: float) -> System:
+        new = system_of(self.model.with_parameters(**{name: self.model.parameters[name] + change}))
+        check_autonomous(new)
+        if self._how == "balanced" != holding(new):
+            raise NotApplicable("since a change upsets the balance of births and deaths")
+        return held_as(new, self._how)
+
+    def responses(
+        self, answers: Answers, values: Array, sizes: Array, sums: Array
+    ) -> list[Response | None]:
+        """Of some `sums` of the values."""
+        slopes, base = {}, answers(self.held)
+
+        def changed(name: str, change: float) -> Array:
+            return answers(self._system(name, change)) if change else base
+
+        for name in self.names:
+            unit, found = abs(self.model.parameters[name]) or 1.0, np.full((2, len(values)), np.nan)
+            try:
+                with at_values({name: self.model.parameters[name]}):
+                    found[:] = differenced(
+                        partial(changed, name), 3e-4 * unit, sizes, self.rtol, unit
+                    )
+                if (np.isnan(found[0]) & np.isfinite(values)).any():
+                    self.notes.append(f"Some results have a kink at this value of {name}.")
+            except InputError as error:
+                self.notes.append(f"No derivative exists {error.problem}.")
+            slopes[name] = np.where(sums[:, None], found, 0.0).sum(axis=2)
+        return [
+            _response(self.model, x, {n: y[k] for n, y in slopes.items()})
+            if np.isfinite(x)
+            else None
+            for k, x in enumerate(np.where(sums, values, 0.0).sum(axis=1).tolist())
         ]
-        return Response(value, **parts[0], errors=parts[1])
-
-    return [response(k, x) if np.isfinite(x) else None for k, x in enumerate(values.tolist())]
 
 
 @np.errstate(all="ignore")
@@ -168,47 +204,13 @@ def sensitivity(
     check_rtol(rtol, 1e-8)
     check_autonomous(system := system_of(model))
     chosen = [parameters] if isinstance(parameters, str) else parameters or model.parameters
-    names = list(fit_bounds(model, dict.fromkeys(chosen, (0, 1))))
-    how, notes = holding(system), []
-    held = held_as(system, how)
-
-    @cache
-    def changed(name: str, change: float) -> System:
-        new = system_of(model.with_parameters(**{name: model.parameters[name] + change}))
-        check_autonomous(new)
-        if how == "balanced" and holding(new) != how:
-            raise NotApplicable("it upsets the balance of births and deaths")
-        return held_as(new, how)
-
-    def responses(
-        answers: Answers, values: Array, sizes: Array, fold: Array | None = None
-    ) -> list[Response | None]:
-        slopes, matrix = {}, np.eye(len(values)) if fold is None else fold
-        for name in names:
-            unit = abs(model.parameters[name]) or 1.0
-            try:
-                with at_values({name: model.parameters[name]}):
-                    found = differenced(
-                        lambda x, name=name: answers(changed(name, x)) if x else base,
-                        3e-4 * unit,
-                        sizes,
-                        rtol,
-                        unit,  # type: ignore[misc]
-                    )
-                if (np.isnan(found[0]) & np.isfinite(values)).any():
-                    notes.append(f"Some results have a kink at this value of {name}.")
-            except InputError as error:
-                notes.append(f"No derivative exists {error.problem}.")
-                found = np.full(len(values), np.nan), np.full(len(values), np.nan)
-            slopes[name] = found if fold is None else (matrix @ found[0], matrix @ found[1])
-        return _responses(model, values if fold is None else matrix @ values, slopes)
-
-    threshold, numbers, states = None, [None, None], []
+    changes = _Changes(model, list(fit_bounds(model, dict.fromkeys(chosen, (0, 1)))), rtol)
+    held, notes = changes.held, changes.notes
+    threshold = number = rate = None
     try:
         threshold = ThresholdSlopes(held)
-        base = threshold(held)
         sizes = np.fmax(np.abs(threshold.values), [0, typical_rate(system)])
-        numbers = responses(threshold, threshold.values, sizes)  # type: ignore[assignment]
+        number, rate = changes.responses(threshold, threshold.values, sizes, np.eye(2))
     except NotApplicable as refusal:
         notes.append(f"R0 is not given: {refusal.problem}.")
     try:
@@ -219,12 +221,12 @@ def sensitivity(
             raise
         notes.append(f"Equilibria are not given: {refusal.problem}.")
         found = []
-    owners = [name.partition(".")[0] for name in system.owners]
-    fold = np.equal.outer(np.array(list(model.compartments)), np.array(owners)) * 1.0
+    sums = np.array([[x.partition(".")[0] == y for x in system.owners] for y in model.compartments])
+    states = []
     for state in sorted(found, key=lambda state: height(held, state)):
         slopes = StateSlopes(held, state)
-        base = slopes(held)
         sizes = np.where(slopes.values > 0, slopes.values, slopes.values.max())
-        totals = zip(model.compartments, responses(slopes, slopes.values, sizes, fold), strict=True)
-        states.append({"kind": kind_of(held, state), "totals": dict(totals)})
-    return Sensitivity(*numbers, tuple(states), tuple(dict.fromkeys(notes)), model, threshold)  # type: ignore[call-arg, arg-type]
+        totals = changes.responses(slopes, slopes.values, sizes, sums)
+        by_name = dict(zip(model.compartments, totals, strict=True))
+        states.append({"kind": kind_of(held, state), "totals": by_name})
+    return Sensitivity(number, rate, tuple(states), tuple(dict.fromkeys(notes)), model, threshold)

@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 from numbers import Real
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
+from mckendrick.analysis.disease_free import disease_free, empty_population
+from mckendrick.analysis.holding import steady_form
+from mckendrick.analysis.search import blocks, steady_states
+from mckendrick.analysis.validity import check_open, check_rtol
 from mckendrick.api.diagram import bifurcate
 from mckendrick.api.outcomes import check_infection
 from mckendrick.api.points import checked_span
 from mckendrick.api.reproduction import r0_alone
+from mckendrick.api.steady import kind_of
 from mckendrick.bifurcation.family import at_values
+from mckendrick.bifurcation.onset import onset
+from mckendrick.bifurcation.spans import Span
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
 from mckendrick.model.seasons import period_of
+from mckendrick.model.system import System
 
 
 @dataclass(frozen=True)
@@ -174,6 +181,35 @@ def _none(name: str, why: str) -> Target:
     return Target(name, None, None, None, {"parameter": None, "r0": None}, (why,))
 
 
+def _ends_at(name: str, value: float, number: float) -> str:
+    return f"No endemic state exists above {name} = {value:.7g}, where R0 = {number:.6g}."
+
+
+def _forward(model: Model, span: Span, rtol: float) -> Target | None:
+    """Where R0 is 1, if the bifurcation there is forward and searches beyond it find no endemic
+    state. That spares the diagram, whose stability costs far more."""
+
+    def steady(value: float) -> System:
+        check_open(system := steady_form(system_of(model.with_parameters(**{span.name: value}))))
+        return system
+
+    try:
+        found = solve(model, span.name, span.value(0.0), span.value(1.0), rtol=rtol)
+    except NotApplicable:
+        return None
+    assert found.parameter is not None
+    state = disease_free(system := steady(found.parameter))
+    invaders = blocks(system, frozenset(state.totals))
+    if len(invaders) != 1 or onset(system, state, invaders[0]).direction != "forward":
+        return None
+    for share in (0.02, 0.3, 1.0):
+        system = steady(found.parameter + share * (span.value(1.0) - found.parameter))
+        states = steady_states(system.without_sinks(), empty_population(system).grid.layout).states
+        if any(kind_of(system, state) == "endemic" for state in states):
+            return None
+    return replace(found, findings=(_ends_at(span.name, found.parameter, 1.0),))
+
+
 @np.errstate(all="ignore")
 def critical_coverage(
     model: Model, name: str, low: float = 0.0, high: float = 1.0, *, rtol: float = 1e-8
@@ -191,10 +227,17 @@ def critical_coverage(
         f"No control is needed: there is no endemic state for {name} from {low:g} to {high:g}."
     )
     if top > 1 + 1e-6:
+        if top > 1.001 * r0_alone(model.with_parameters(**{name: span.value(0.0)}), 1e-6)[0]:
+            raise NotApplicable(
+                f"R0 rises with {name}, so more of it is no control",
+                "`bifurcate` gives the value below which the infection ends.",
+            )
         return _none(name, too_little + ".")
     try:
         if period_of(system):
             raise NotApplicable("its rates are seasonal")
+        if found := _forward(model, span, rtol):
+            return found
         diagram = bifurcate(model, name, low, high, rtol=rtol)
     except NotApplicable as refusal:
         if r0_alone(model.with_parameters(**{name: span.value(0.0)}), 1e-6)[0] < 1:
@@ -212,9 +255,7 @@ def critical_coverage(
     if last is None or abs(last.parameter - max(endemic)) > 1e-6 * (high - low):
         return _none(name, too_little + ", but an endemic state persists.")
     at = r0_alone(model.with_parameters(**{name: last.parameter}), rtol)
-    words = [
-        f"No endemic state exists above {name} = {last.parameter:.7g}, where R0 = {at[0]:.6g}."
-    ]
+    words = [_ends_at(name, last.parameter, at[0])]
     if last.kind == "fold":
         ones = [x.parameter for x in diagram.points if x.kind == "transcritical"]
         short = f" at {name} = {ones[-1]:.7g}" if ones else ""

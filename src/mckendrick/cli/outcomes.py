@@ -31,7 +31,8 @@ def effective(args: Namespace) -> None:
     result = mk.effective(model, args.until, every=args.every, rtol=args.rtol)
     if args.output:
         mk.save(result, args.output)
-    show(args, documents.of_dataset(result), "outcomes.effective", model, result)
+    document = documents.of_dataset(result) | {"note": result.attrs.get("note")}
+    show(args, document, "outcomes.effective", model, result)
 
 
 def final_size(args: Namespace) -> None:

@@ -191,7 +191,7 @@ def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Colum
     rows, title = _one_measure(sheet, sheet.rows, wanted, columns[0])
     found = [
         Entry(
-            age and row[1][age.index],
+            row[1][age.index] if age else None,
             when(row) or (_year_of(x) if wanted.by_year else None),
             row[1][x.index],
             row,

@@ -25,6 +25,10 @@ def _names(text: str) -> set[str]:
     return {cells.key(text), cells.key(short), re.sub(r"[()_]", "", short)}
 
 
+def _asked(text: str) -> set[str]:
+    return {cells.key(text), re.sub(r"[()_]", "", cells.folded(text))}
+
+
 def listed(choices: Iterable[str], most: int = 8) -> str:
     distinct = list(dict.fromkeys(choices))
     more = f", ... ({len(distinct)} in all)" * (len(distinct) > most)
@@ -131,7 +135,7 @@ class Sheet:
     def _matching(name: Any, columns: Sequence[Column]) -> list[Column]:
         """By the whole title as written, else in any case, else by its parts in any order."""
         text = str(name).strip()
-        parts = [_names(x) for x in re.split(r"\s*[/:|,.]\s*|\s+", text) if x]
+        parts = [_asked(x) for x in re.split(r"\s*[/:|,.]\s*|\s+", text) if x]
 
         @cache
         def answers(column: Column) -> set[str]:
@@ -139,8 +143,8 @@ class Sheet:
 
         tests = (
             lambda x: x.label == text,
-            lambda x: bool(x.titles) and bool(_names(x.titles[0]) & _names(text)),
-            lambda x: bool(answers(x) & _names(text)),
+            lambda x: bool(x.titles) and bool(_names(x.titles[0]) & _asked(text)),
+            lambda x: bool(answers(x) & _asked(text)),
             lambda x: cells.folded(text) == cells.folded(" ".join(x.titles)),
             lambda x: len(parts) > 1 and all(part & answers(x) for part in parts),
         )

@@ -128,14 +128,13 @@ def _found(table: Table, folder: Path) -> Found:
 
 def _complete(found: Found, table: Table) -> Found:
     """Without the bands that have no value, which only the ends of a schedule of rates may be."""
-    missing, ages = np.isnan(found.values).any(axis=0), np.array(found.labels)
+    missing, ages = np.isnan(found.values).sum(axis=0) > 0, np.array(found.labels)
     kept = np.flatnonzero(~np.isnan(found.values).all(axis=0))
     if not missing.any():
         return found
     inner = slice(kept[0], kept[-1] + 1) if len(kept) else slice(None)
-    if table.combine and found.bands and not missing[kept].any():
-        pass
-    elif missing[inner].any() or table.kind == "population" or not found.bands:
+    needed = kept if table.combine else slice(None) if table.kind == "population" else inner
+    if not found.bands or not len(kept) or missing[needed].any():
         raise InputError(
             f"the table has no value for age {listed(ages[missing])}",
             "Fill it in, or choose other rows or another column.",
@@ -210,7 +209,7 @@ def read_table(table: Table, folder: Path) -> Schedule:
     if bands is None or ages is None:
         raise InputError(
             "the table has no ages",
-            "Give the lower band edges, ages = [0, 5, ...], or name their column with `age_column`.",
+            "Give the lower band edges, ages = [0, 5, ...], or name their `age_column`.",
         )
     a_year = DAYS["year"] / days_in(table.per or "year")
     if table.kind == "mortality":

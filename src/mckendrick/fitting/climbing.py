@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.errors import ConvergenceError
+from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.fitting.surface import Point, Surface
 from mckendrick.numerics.arrays import Array
 
@@ -82,6 +82,8 @@ def summits(surface: Surface, starts: int) -> list[Summit]:
 
     box, rough = surface.box, max(surface.rtol, 1e-3)
     first, failure = surface.at(box.start), surface.failure
+    if not first and isinstance(failure, InputError):  # a mistake must not pass for a poor start
+        raise failure
     count = int(np.ceil(np.log2(3 * starts))) if starts > 1 or not first else None
     sample = [] if count is None else qmc.Sobol(len(box.names), seed=0).random_base2(count)
     points = filter(None, (surface.at(box.low + x * (box.high - box.low), rough) for x in sample))

@@ -61,7 +61,7 @@ class Inference:
                 point = surface.sure(point.place)
                 continue
             self.information = self.summit.slopes.T @ (point.weights[:, None] * self.summit.slopes)
-            self.spread, self._wider = (self._covariance(x) for x in (1e2, 1e3))
+            self._take_axes()
             sharper = surface.sure(point.place, surface.rtol / 10)
             shift = self.summit.slopes.T @ (point.weights * (sharper.predicted - point.predicted))
             self.numerical, self.level_error = self.spread @ shift, abs(sharper.level - point.level)
@@ -70,24 +70,24 @@ class Inference:
             surface.rtol /= 10
             point = sharper
         raise ConvergenceError(
-            f"the maximum of the likelihood was not reached; it is near {self.box.words(point.place)}",
+            f"the maximum of the likelihood was not reached; it is near "
+            f"{self.box.words(point.place)}",
             "Start nearer to it, fit fewer parameters, or look for a jump in the model's answers.",
         )
 
-    def _covariance(self, widths: float) -> Array:
-        """With a faint prior, so many times as wide as the box, in place of a singular matrix."""
-        sizes, axes = np.linalg.eigh(
-            self.information * np.outer(*[span := widths * (self.box.high - self.box.low)] * 2)
-        )
-        sizes = np.where(sizes > 1e-13 * sizes.max(), sizes, 0.0)
-        return (axes / (sizes + 1)) @ axes.T * np.outer(span, span)
+    def _take_axes(self) -> None:
+        """Along a flat one, the standard error would be over ten times the width of the box."""
+        widths = self.box.high - self.box.low
+        sizes, axes = np.linalg.eigh(self.information * np.outer(widths, widths))
+        self._flat = sizes < max(0.01, 1e-13 * sizes.max())
+        self._axes = widths[:, None] * axes / np.sqrt(np.where(self._flat, 0.01, sizes))
+        self.spread: Array = self._axes @ self._axes.T
 
     def _deviation(self, slopes: Array) -> float | None:
-        """None if the bounds, rather than the data, limit it."""
-        variance = slopes @ self.spread @ slopes
-        reach = np.abs(slopes) @ (self.box.high - self.box.low)
-        loose = variance > reach**2 or slopes @ self._wider @ slopes > 4 * variance
-        return None if loose else float(np.sqrt(variance))
+        """None if the number changes more along the flat axes, within the box, than by chance."""
+        parts = (slopes @ self._axes) ** 2
+        chance, free = parts[~self._flat].sum(), parts[self._flat].sum() / 100
+        return None if free >= chance else float(np.sqrt(chance + free))
 
     def _end(self, along: Array) -> End:
         key = tuple(np.round(along / np.linalg.norm(along), 3).tolist())
@@ -143,17 +143,9 @@ class Inference:
                     self._end(turned)
             if found.open:
                 return None
-            numbers = [
-                x[k]
-                for x in (
-                    at(y.place)
-                    for y in self._ends.values()
-                    if y is found
-                    or sign * slopes[k] @ (y.place - place)
-                    > 0.9 * sign * slopes[k] @ (found.place - place)
-                )
-                if x is not None
-            ]
+            gone = 0.9 * along @ (found.place - place)  # other profiles may end further out
+            others = (x.place for x in self._ends.values() if along @ (x.place - place) >= gone)
+            numbers = [x[k] for x in map(at, others) if x is not None]
             best = sign * np.nanmax(sign * np.array([values[k], *numbers]))
             return float(best) if numbers and np.isfinite(numbers).all() else None
 

@@ -33,7 +33,7 @@ def _binomial(y: Array, n: Array, share: Array) -> Judged:
 
     variance, impossible = p * (1 - p), ((p > share) & (y > 0)) | ((p < share) & (y < n))
     scores = (y - n * p) / variance
-    return Judged(n * p, chance(p), chance(y / n), scores, n / variance, impossible.any())
+    return Judged(n * p, chance(p), chance(y / n), scores, n / variance, bool(impossible.any()))
 
 
 def _counts(y: Array, means: Array, size: float | None) -> Judged:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,7 @@ from mckendrick.data.sheets import Sheet
 from mckendrick.data.tables import DAYS
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import graph
-from mckendrick.model.groups import Groups, plain
+from mckendrick.model.groups import Groups, Place, plain
 from mckendrick.model.lowering import FUNCTIONS, Scope
 from mckendrick.model.model import Model, units_of
 from mckendrick.model.parser import parse
@@ -46,11 +47,20 @@ class Observations:
     groups: dict[str, Array]
     missing: int  # rows left out
 
+    @cached_property
+    def places(self) -> list[tuple[Place, Array]]:
+        """Each combination of groups in the data, with its rows."""
+        labels = list(zip(*self.groups.values(), strict=True)) or [()] * len(self.observed)
+        return [
+            (dict(zip(self.groups, own, strict=True)), np.flatnonzero([x == own for x in labels]))
+            for own in dict.fromkeys(labels)
+        ]
+
 
 class _Reader:
     def __init__(self, model: Model, data: Data, origin: Origin, name: str) -> None:
         self.model, self.data, self.units = model, data, units_of(model)
-        self.at = lambda *key: origin.at("data", name, *key)
+        self.at = partial(origin.at, "data", name)
         if (data.file is None) == (data.values is None):
             raise InputError("a data set needs either `file` or `values`", "Give one of them.")
         source = rows_of(origin.folder / data.file, data.sheet) if data.file else None

@@ -1,6 +1,6 @@
 """What the model expects each data set to show, at any values of its parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 
@@ -11,27 +11,17 @@ from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.errors import InputError, suggest
 from mckendrick.fitting.observations import Observations, read
+from mckendrick.fitting.runs import ratio, simulated, takes
 from mckendrick.fitting.settling import Settling
 from mckendrick.model import sums
 from mckendrick.model.compiler import Compiler
-from mckendrick.model.graph import ONE, A, Node, T, add_all, apply, const, sample
+from mckendrick.model.graph import ONE, A, Node, T, add_all, const, sample
 from mckendrick.model.groups import Groups, Place, axis_words
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.model.signs import check_bounds, check_signs
 from mckendrick.model.splitting import separate_cohorts
-from mckendrick.model.system import Link, System
-from mckendrick.numerics.arrays import Array, distinct, positions
-
-_NARROW = 1e-4  # of the ages in the data: the band that stands for an exact age in a simulation
-
-
-def _places(seen: Observations) -> list[tuple[Place, Array]]:
-    """Each combination of groups in the data, with its rows."""
-    labels = list(zip(*seen.groups.values(), strict=True)) or [()] * len(seen.observed)
-    return [
-        (dict(zip(seen.groups, own, strict=True)), np.flatnonzero([x == own for x in labels]))
-        for own in dict.fromkeys(labels)
-    ]
+from mckendrick.model.system import System
+from mckendrick.numerics.arrays import Array
 
 
 def _weighed(compiler: Compiler, name: str, seen: Observations, place: Place) -> tuple[Node, Node]:
@@ -58,17 +48,13 @@ def _weighed(compiler: Compiler, name: str, seen: Observations, place: Place) ->
     return positive, add_all(summed(pool, ONE) for pool, _ in members)
 
 
-def _ratio(positive: Array, people: Array) -> Array:
-    return np.where(people > 0, positive, 0.0) / np.where(people > 0, people, 1.0)
-
-
 def _at_equilibrium(state: State, nodes: list[Node], ages: Array | None) -> Array:
     if ages is None:
-        return _ratio(*(np.array(state.value(node)) for node in nodes))
+        return ratio(*(np.array(state.value(node)) for node in nodes))
     mesh, (low, high) = state.grid.meshes[AGE], ages.T
     fields = [state.field(node, AGE) for node in nodes]
-    bands = _ratio(*(mesh.integral(x, high) - mesh.integral(x, low) for x in fields))
-    points = mesh.interpolate(_ratio(*fields), np.minimum(low, mesh.edges[-1]))
+    bands = ratio(*(mesh.integral(x, high) - mesh.integral(x, low) for x in fields))
+    points = mesh.interpolate(ratio(*fields), np.minimum(low, mesh.edges[-1]))
     return np.where(low < high, bands, points)
 
 
@@ -82,9 +68,8 @@ class Predictions:
                 "the model has no data to be fitted to", "Declare some under [data.NAME]."
             )
         self.model, self.settling = model, Settling()
-        origin = compiler_of(model).origin
+        self._groups, origin = Groups(model.groups), compiler_of(model).origin
         self.sets = {name: read(model, origin, name) for name in model.data}
-        self.places = {name: _places(seen) for name, seen in self.sets.items()}
         self.steady = [name for name, seen in self.sets.items() if seen.times is None]
         self._solved = lru_cache(maxsize=8)(self._solve)
         self._systems: dict[tuple[object, ...], System] = {}
@@ -93,23 +78,14 @@ class Predictions:
                 with origin.at("data", name, "flow"):
                     self._check_flow(name, seen)
 
-    def _takes(self, flow: str | None, place: Place) -> Callable[[System, Link], bool]:
-        groups = Groups(self.model.groups)
-
-        def takes(_: System, link: Link) -> bool:
-            name, own = groups.parted(link.name or "")
-            return name == flow and place.items() <= own.items()
-
-        return takes
-
     def _check_flow(self, name: str, seen: Observations) -> None:
         system, flow = system_of(self.model), seen.data.flow or ""
         names = [x.name for x in self.model.flows if x.name]
         if flow not in names:
             remedy = suggest(flow, names, "named flows") + " A flow is named with name = ..."
             raise InputError(f"no flow is called '{flow}'", remedy)
-        for place, _ in self.places[name]:
-            links = [x for x in system.links if self._takes(flow, place)(system, x)]
+        for place, _ in self.sets[name].places:
+            links = [x for x in system.links if takes(self._groups, flow, place)(system, x)]
             aged = all(
                 system.pools[x.source].aged if x.source else x.kind == "inflow" for x in links
             )
@@ -120,9 +96,11 @@ class Predictions:
     def compiled(self, values: Mapping[str, float]) -> tuple[Compiler, System]:
         """With the people that prevalence data count, as values. Equal systems are one object."""
         compiler = compiler_of(self.model, {name: const(x) for name, x in values.items()})
-        system, nodes = compiler.system(), {}
+        system, nodes = compiler.system(), dict[str, Node]()
         for name, seen in self.sets.items():
-            for k, (place, _) in enumerate(self.places[name] if seen.trials is not None else ()):
+            for k, (place, _) in enumerate(
+                self.sets[name].places if seen.trials is not None else ()
+            ):
                 pair = _weighed(compiler, name, seen, place)
                 nodes |= {f"{name} {k} {side}": node for side, node in enumerate(pair)}
         key = (*system.links, *system.initial.items(), *nodes.values(), *system.values.values())
@@ -147,63 +125,15 @@ class Predictions:
         for name in self.steady:
             assert state
             ages, values = self.sets[name].ages, state.equations.system.values
-            for k, (_, rows) in enumerate(self.places[name]):
+            for k, (_, rows) in enumerate(self.sets[name].places):
                 nodes = [values[f"{name} {k} {side}"] for side in (0, 1)]
                 found[name][rows] = _at_equilibrium(
                     state, nodes, None if ages is None else ages[rows]
                 )
         if len(self.steady) < len(self.sets):
-            self._simulate(system, rtol, found)
+            timed = {name: x for name, x in self.sets.items() if name not in self.steady}
+            found |= simulated(system, timed, self._groups, rtol)
         return found
-
-    def _simulate(self, system: System, rtol: float, found: dict[str, Array]) -> None:
-        from mckendrick.simulation.control import solve
-        from mckendrick.simulation.recording import Request
-        from mckendrick.simulation.scheme import Tally
-
-        timed = {name: seen for name, seen in self.sets.items() if seen.times is not None}
-        times = np.concatenate([np.ravel(seen.times) for seen in timed.values()])  # type: ignore[arg-type]
-        times = distinct(times, 0.0, times.max() or 1e-9)
-        values, fields, tallies, bands, readers = {}, [], [], {}, []
-        for name, seen in timed.items():
-            for k, (place, rows) in enumerate(self.places[name]):
-                if seen.trials is None:
-                    ages = (
-                        np.tile([-np.inf, np.inf], (len(rows), 1))
-                        if seen.ages is None
-                        else seen.ages[rows]
-                    )
-                    for low, high in np.unique(ages, axis=0):
-                        inside = apply("le", low, A) if low > system.ages[0] else ONE
-                        inside *= apply("lt", A, high) if high < system.ages[1] else ONE
-                        own = rows[(ages == (low, high)).all(axis=1)]
-                        readers.append((name, own, "tallies", len(tallies)))
-                        tallies.append(Tally(self._takes(seen.data.flow, place), inside))
-                    continue
-                nodes = {key: system.values[key] for key in (f"{name} {k} {x}" for x in (0, 1))}
-                if seen.ages is None:
-                    readers.append((name, rows, "values", len(values)))
-                    values |= nodes
-                    continue
-                readers.append((name, rows, "fields", len(fields)))
-                fields += nodes.values()
-                width = (
-                    _NARROW * max(seen.ages[:, 0].max(), 1e-3) * (np.ptp(seen.ages, axis=1) == 0)
-                )
-                bands[name] = np.clip(seen.ages + np.outer(width, [-1, 1]), *system.ages)
-        edges = np.unique(np.concatenate(list(bands.values()))) if bands else None
-        request = Request(times, {}, tallies=tallies, fields=fields, field_bands=edges)
-        run = solve(replace(system, values=values), request, rtol, lambda *_: None).values
-        for name, rows, key, k in readers:
-            start, end = (positions(times, x) for x in np.asarray(timed[name].times)[rows].T)
-            if key == "tallies":
-                found[name][rows] = run[key][end, k] - run[key][start, k]
-            elif key == "values":
-                found[name][rows] = _ratio(run[key][end, k], run[key][end, k + 1])
-            else:
-                low, high = np.searchsorted(np.asarray(edges), bands[name][rows]).T
-                running = np.insert(np.cumsum(run[key][:, k : k + 2], axis=2), 0, 0.0, axis=2)
-                found[name][rows] = _ratio(*(running[end, :, high] - running[end, :, low]).T)
 
     def _setting(self, compiler: Compiler, name: str, key: str) -> Array:
         """`reported` or `dispersion` for each row."""
@@ -216,7 +146,7 @@ class Predictions:
                 words = " and the data's ages, times and groups" * bool(allowed)
                 raise InputError(f"`{key}` depends on too much", f"Use only parameters{words}.")
             found, middles = np.empty(len(seen.observed)), np.asarray(seen.times).mean(axis=1)
-            for place, rows in self.places[name]:
+            for place, rows in self.sets[name].places:
                 ages = {} if seen.ages is None else {A: seen.ages[rows, 0]}
                 found[rows] = sample(term.at(place), {T: middles[rows], **ages})
             if not (found >= 0 if allowed else found > 0).all() or np.isinf(found).any():

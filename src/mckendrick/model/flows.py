@@ -94,8 +94,8 @@ class Flows:
                 f"this flow has {', '.join(x for x in keys if x != 'name') or 'no keys'}, "
                 "which is no kind of flow",
                 "Give to and births, or to and inflow. Or give from (with to, unless people leave "
-                "the model) and one of: rate, stay, capacity, or share with at_age, at_time or "
-                "at_duration.",
+                "the model) and one of: rate; stay; capacity, with either rate or eligible; share "
+                "with at_age, at_time or at_duration.",
                 self.origin.place(*self.key),
             )
         self.routes = list(self._routes())
@@ -210,7 +210,9 @@ class Flows:
             raise InputError(
                 f"`{key}` {found}",
                 f"Give a number {'above 0' if 0 < least < 1e-100 else f'from {least:g} up'}, "
-                "from parameters that do not change with time.",
+                "from parameters that do not change with time."
+                + ' For a stay by age, give each flow a share, such as "a < 15".'
+                * (key == "stay"),
                 self.origin.place(*self.key, key),
             )
         return float(node.value)
@@ -232,6 +234,12 @@ class Flows:
                 share = substitute(shares.at(route.place), {clock: graph.const(at)})
                 self._bound(share, "share", 0, 1)
                 reached = clock is not A or at < self.scope.ages[1]
+                if not reached and isinstance(text, float):
+                    raise InputError(
+                        f"nobody reaches the age {at:g}",
+                        "Give an age below [age] max.",
+                        self.origin.place(*self.key, key),
+                    )
                 self._link(route, share * pulse(clock - at) if reached else ZERO, "share")
 
     def _stays(self) -> None:

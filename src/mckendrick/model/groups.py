@@ -152,7 +152,8 @@ class Groups:
                 raise InputError(
                     f"a list of {len(value)} fits {'several' if fitting else 'none'} of the "
                     "dimensions in [groups]",
-                    f"Name the groups, as in {{ {next(iter(self.dimension_of))} = 1, ... }}.",
+                    "Give an entry for each group, and in a matrix a row for each; or name them, "
+                    f"as in {{ {next(iter(self.dimension_of))} = 1, ... }}.",
                 )
             value = dict(zip(fitting[0], value, strict=True))
         if not (self.dimensions and isinstance(value, Mapping) and value):

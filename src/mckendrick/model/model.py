@@ -200,7 +200,7 @@ def _settings(model: Model, groups: Groups, given: Mapping[str, Any]) -> dict[st
 
 def fit_bounds(model: Model, given: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     """Under the parameters' dotted names. The bounds of one that differs by group hold for each."""
-    found = {}
+    found: dict[str, tuple[float, float]] = {}
     for name, ends in (pair for item in given.items() for pair in parts.bounds(*item)):
         members = [key for key in model.parameters if key.startswith(f"{name}.")]
         found |= dict.fromkeys(members or _settings(model, Groups(model.groups), {name: 0.0}), ends)

@@ -31,7 +31,8 @@ class Stay:
 def check_form(keys: Mapping[str, object]) -> None:
     name = keys.get("distribution")
     if not isinstance(name, str) or name.lower() not in _FORMS:
-        remedy = suggest(str(name), _FORMS, "distributions") + " For a fixed time, write stay = 5."
+        remedy = suggest(str(name), _FORMS, "distributions")
+        remedy += " For a fixed time, write stay = 5; for an exponential one, give a `rate`."
         problem = f"unknown distribution {name!r}" if name else "the stay has no `distribution`"
         raise InputError(problem, remedy)
     forms, given = _FORMS[name.lower()], [key for key in keys if key != "distribution"]

@@ -73,12 +73,15 @@ def demography(
 
 def effective(terminal: Terminal, model: Model, data: "xr.Dataset") -> None:
     terminal.title(model)
-    times, above = data["t"].to_numpy(), data["r"].to_numpy() > 1
+    clear = (abs(data["r"] - 1) > data["r_error"]).to_numpy()
+    times, above = data["t"].to_numpy()[clear], data["r"].to_numpy()[clear] > 1
     for k in np.flatnonzero(np.diff(above))[:6]:
         way = "falls below" if above[k] else "rises above"
         terminal.say(f"It {way} 1 between t = {times[k]:.6g} and {times[k + 1]:.6g}.")
-    if not np.diff(above).any():
+    if clear.all() and not np.diff(above).any():
         terminal.say(f"It is {'above' if above[0] else 'below'} 1 at every output time.")
+    if "note" in data.attrs:
+        terminal.say(data.attrs["note"])
     terminal.series(data, "r", "t", "Effective reproduction number")
 
 

@@ -55,7 +55,7 @@ def _is_rough(passes: Passes, done: Pass) -> bool:
         pulsed = any(("tau" if name else "a") in hazard.free for hazard in hazards)
         if pulsed and (np.diff(axis.narrow) < 4 * plan.step).any():
             return True
-    met: Array = np.logical_and(*(done.result[x].any(axis=0) for x in ("below", "above")))
+    met = np.minimum(done.result["below"].max(axis=0), done.result["above"].max(axis=0)) > 0
     idle = {x for x, crossed in zip(passes.scheme.kinks, met, strict=True) if not crossed}
     idle -= {x.args[0] - x.args[1] for x in walk(system.rates) if x.op in ("lt", "le")}
     switches = (x for x in landmarks.switches(system.rates) if x not in idle)

@@ -6,9 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from mckendrick.analysis.disease_free import invaded_state
+from mckendrick.analysis.holding import steady_form
+from mckendrick.analysis.threshold import Threshold
+from mckendrick.analysis.validity import check_open
 from mckendrick.errors import NotApplicable
 from mckendrick.model import landmarks
-from mckendrick.model.graph import A, T, apply, walk
+from mckendrick.model.graph import A, T, apply, const, walk
 from mckendrick.model.seasons import own_period
 from mckendrick.model.survival import horizon, stay_exposure
 from mckendrick.model.system import Link, System
@@ -37,6 +41,27 @@ def _last_event(system: System) -> float:
         if switch.free == {"t"} and not any(map(own_period, walk([switch])))
     ]
     return float(landmarks.breakpoints([apply("abs", x) for x in once], T, 0.0, np.inf)[-2])
+
+
+def _returns(time: float) -> NotApplicable:
+    return NotApplicable(
+        f"the infection returns after its first wave, which ends near t = {time:.3g}, so it has "
+        "no final size",
+        "Say when to stop counting, with --until.",
+    )
+
+
+def _can_return(system: System, time: float) -> bool:
+    """Whether the population tends to a state that the infection can invade, with the rates as
+    they come to be. However deep the trough, a deterministic infection then comes back."""
+    links = (x for x in system.links if x.kind != "quota" and not (x.pulse and "t" in x.pulse.free))
+    later = replace(system, links=tuple(links))
+    later = later.rewritten(lambda node: const(time) if node is T else node)
+    try:
+        check_open(later := steady_form(later))
+        return Threshold(later, invaded_state(later)).level_to(1e-4)[0] < 0
+    except NotApplicable:
+        return False
 
 
 def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]:
@@ -68,11 +93,7 @@ def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]
             k for k in troughs if ill[k + 1 :].max() > 2 * ill[k + 1] and count[k] > 20 * ill[0]
         ]
         if returned:
-            raise NotApplicable(
-                f"the infection returns after its first wave, which ends near t = "
-                f"{times[returned[0] + 1]:.3g}, so it has no final size",
-                "Say when to stop counting, with --until.",
-            )
+            raise _returns(times[returned[0] + 1])
         if abs(np.log(ill[-1] / ill[64])) < 0.01 and count[-1] > 3 * ill.max():
             break
         until *= 2
@@ -111,6 +132,8 @@ def outbreak(
     system, left = replace(system, values={}), 0.0
     if until is None:
         until, left = _end(system, rtol, progress)
+        if _can_return(system, until):
+            raise _returns(until)
     weights = [
         apply("le", x, A) * apply("lt", A, y) for x, y in pairwise([] if edges is None else edges)
     ]

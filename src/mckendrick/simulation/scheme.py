@@ -272,12 +272,12 @@ class Scheme:
     def _flow(self, read: Reading, name: str) -> Value:
         links = [link for link in self.system.links if link.name == name]
         flows = {link: sums.flow(self.system, link, link.rate) for link in links}
-        # Once nobody is left waiting, a quota takes people as they come.
-        quotas = [
-            self.do("where", read(flow), read(flow), self.given[link])
-            for link, flow in flows.items()
-            if link in self.given
-        ]
+        quotas = []
+        for link in (link for link in links if link in self.given):
+            # Once those waiting would be gone within a step, a quota takes people as they come.
+            waiting = sums.flow(self.system, link, apply("lt", 0, link.rate))
+            lasting = read(apply("lt", flows[link] * STEP, waiting))
+            quotas.append(self.do("where", lasting, read(flows[link]), self.given[link]))
         return self._sum([read(add_all(flows[x] for x in links if x not in self.given)), *quotas])
 
     def _observe(self) -> Assignments:
