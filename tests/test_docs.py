@@ -41,6 +41,9 @@ def test_the_model_in_groups(document):
         ("docs/interventions.md", "0.66307"),
         ("docs/demography.md", "1.52697"),
         ("docs/age_groups.md", "age40"),
+        ("docs/tables.md", "life_expectancy"),
+        ("docs/fitting.md", "0.10"),
+        ("docs/sensitivity.md", "-0.031982"),
     ],
 )
 def test_python(page, printed, capsys):

@@ -69,6 +69,8 @@ SAME = {
     "capitals": LONG.upper(),
     "dashes": LONG.replace("-", "\u2013"),
     "titles": "Table 2, deaths; by age\nMade in 2020\n\n" + LONG + "\nSource: none, 2020\n",
+    "units": lines(lambda header, rows: [header, ",(years),(per year)", *rows]),
+    "a footnote mark": LONG.replace("Vide,0,", "Vide*,0,"),
     "empty rows": LONG.replace("\n", ",,\n,,,\n\n"),
     "unsorted": lines(lambda header, rows: [header, *rows[::-1]]),
     "repeated header": lines(lambda header, rows: [header, *rows[:3], header, *rows[3:]]),
@@ -122,6 +124,16 @@ def test_two_header_rows_in_a_workbook_with_several_sheets(read):
         read(book)
     with pytest.raises(mk.InputError, match="Males mx, Females mx"):
         read(book, sheet="2019")
+
+
+def test_a_title_over_a_file_with_no_header(read):
+    rows = (f"{age:e},{rate}\n" for age, rate in zip(AGES, RATES, strict=True))
+    assert_clean(read("Deaths by age\n" + "".join(rows)))
+
+
+def test_a_lost_first_row_is_warned_of(read):
+    with pytest.warns(UserWarning, match="no ages below 1"):
+        read(LONG.replace("Côte Vide,0,", "Cote Vide,0,"), **CHOSEN)
 
 
 def test_dataframes(read):
@@ -231,6 +243,8 @@ def test_contact_matrices(read, text):
         (LONG.replace("0.0009", "NA"), CHOSEN, "no value for age 5-9"),
         (LONG.replace("0.0009", "O.0009"), CHOSEN, "line 4: 'O.0009' is not a number"),
         (LONG.replace("0.0009", "0,0009"), CHOSEN, "line 4: this row has 4 cells"),
+        ("age,mx,n\nzero,3,16\n1,2,4\n5,1,1", {"column": "mx"}, "'zero' is not an age"),
+        (SAME["across"].replace(",0,", ",#REF!,", 1), CHOSEN, "is not an age"),
         (LONG.replace("0.0321", "abc"), CHOSEN, "'abc' is not a number"),
         (LONG.replace("0.0009", "-0.1"), CHOSEN, "negative"),
         (LONG.replace("mx", "ex"), CHOSEN, "gives no death rates"),

@@ -100,6 +100,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 @lru_cache(maxsize=65536)
 def band(cell: str) -> Band | None:
     text = re.sub(r"^(?:ages?d?[ _:]*|y_?(?=[\dlg])|x(?=\d)|')", "", folded(cell))
+    if "e" in text and _PLAIN.fullmatch(text):
+        return Band(float(text)) if 0 <= float(text) <= OLDEST else None
     for form, pattern in _FORMS.items():
         if not (match := pattern.fullmatch(text)):
             continue

@@ -8,7 +8,7 @@ from itertools import pairwise
 from mckendrick.data import cells
 from mckendrick.data.rows import Row
 
-_NOTE = re.compile(r"#|\*|(sources?|notes?|footnotes?)\b")
+_NOTE = re.compile(r"#(?!n/a|\w+/?0?[!?]$)|\*|(sources?|notes?|footnotes?)\b")
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,30 @@ class Layout:
         years = all(map(cells.first_year, numbers))
         return bool(words) and (years or len(axis_of(numbers)) > 1 or len(words) > len(numbers))
 
+    def _is_header(self, k: int) -> bool:
+        """Rather than a title, which fills the first cell only."""
+        row = self._rows[k]
+        lone = (
+            _filled(row) == 1 < self.width
+            and row[0]
+            and self._rows[min(k + 1, len(self._rows) - 1)][0] != "1"
+        )
+        wide = 2 * _filled(row) >= self.width and not _NOTE.match(cells.folded(row[0]))
+        return (
+            wide
+            and not lone
+            and (self._is_words(k) or (_filled(row) >= self.width - 1 and len(axis_of(row)) > 2))
+        )
+
     def _starts(self, k: int) -> bool:
         own = self._own(k)
         values = sum(_is_value(x) or cells.is_date(x) for x in own)
+        above = self._own(k - 1) if k else [""]
+        if values and all(above) and self._is_header(k - 1) and not any(map(_is_value, above)):
+            # Under a whole header, a row with a spoilt cell is data, whose fault will be named.
+            numbers = [x for x in own if cells.is_number(x)]
+            if numbers and len(axis_of(numbers)) < 4 and not any(map(cells.first_year, numbers)):
+                return True
         if not values or 2 * _filled(self._rows[k]) < self.width or self._is_words(k):
             return False
         if _NOTE.match(cells.folded(self._rows[k][0])):
@@ -99,10 +120,13 @@ class Layout:
 
     def _take_header(self, sample: list[Row]) -> None:
         rows, k = self._rows, self.start
+        if k > 1 and not any(map(_is_value, rows[k - 1])) and self._is_header(k - 2):
+            units = all(re.match(r"[(\[%-]|$|per |in ", x) for x in rows[k - 1])
+            k -= units or not self._is_header(k - 1)  # a row of units under the header
         above = k > 0 and self._is_words(k - 1) and _filled(rows[k - 1]) >= self.width - 1
-        if k + 1 < len(rows) and self._heads_with_numbers(k, above):
+        if k == self.start and k + 1 < len(rows) and self._heads_with_numbers(k, above):
             k = self.start = k + 1
-        elif not k or not (self._is_words(k - 1) or k == len(rows)):
+        elif not k or not (self._is_header(k - 1) or k == len(rows)):
             self.columns = [Column(i, (), f"{i + 1}") for i in range(self.width)]
             return
         header = rows[k - 1]

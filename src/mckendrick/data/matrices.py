@@ -128,6 +128,9 @@ def read_matrix(
     start = list(islice(trimmed(source.rows), _MOST_BANDS + 50))
     sheet = Sheet(replace(source, rows=chain(start, source.rows)), select, decimal)
     found = None if select or column else _square(start, sheet)
+    if found is None and all(len(row) == len(start) for _, row in start) and not column:
+        numbers = sheet.numbers([(line, x) for line, row in start for x in row])  # names the fault
+        found = Found(None, None, numbers.reshape(len(start), -1), "", [], [])
     found = found or _long(sheet, column)
     if np.isnan(found.values).any():
         raise InputError(f"{sheet.label} has a missing value", "Write 0 where nobody meets.")

@@ -22,11 +22,10 @@ _STEEPEST = 0.15  # the greatest slope of log mortality that is carried into the
 def measure_of(title: str, first: str) -> str | None:
     """Which column of a life table has this title and first cell. Case alone tells lx, the
     survivors, from Lx, their years; so where that is unsure, survivors start at a power of 10."""
-    short = title.partition(" - ")[0]
-    name = re.sub(r"[()_]", "", cells.folded(short))
+    name = re.sub(r"[()_]", "", cells.folded(title).partition(" - ")[0])
     found = next((key for key, pattern in _NAMES.items() if re.fullmatch(pattern, name)), None)
     if found == "lx" and not re.fullmatch(r"1[0., ']*", first):
-        return "lx at a later age" if short.strip().startswith("l") else "other"
+        return "lx at a later age" if title.strip().startswith("l") else "other"
     # Actuaries' tables have an M(x) too, which is no rate.
     return "mx, if scaled" if found == "mx" and (cells.number(first) or 0) > 1.5 else found
 

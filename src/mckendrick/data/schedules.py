@@ -71,6 +71,10 @@ def _is_label(sheet: Sheet, column: Column) -> bool:
     return _is_year(column) or bool(_LABEL.fullmatch(title)) or not _is_numeric(sheet, column)
 
 
+def _mostly(edges: Sequence[float | None]) -> bool:
+    return 2 * edges.count(None) < len(edges)
+
+
 def age_column(sheet: Sheet, name: str | None) -> Column | None:
     if name is not None:
         return sheet.column(name)
@@ -93,7 +97,7 @@ def age_column(sheet: Sheet, name: str | None) -> Column | None:
         if 2 * sum(bool(cells.band(x)) and not cells.is_number(x) for x in texts) >= len(texts):
             return column
     first = sheet.columns[0]
-    return first if first.titles in ((), ("",)) and None not in edges(first) else None
+    return first if first.titles in ((), ("",)) and _mostly(edges(first)) else None
 
 
 def _best(titles: Sequence[str], kind: str, first: Sequence[str]) -> list[int]:
@@ -145,13 +149,21 @@ def _one_measure(
 ) -> tuple[list[Row], str]:
     """Where measures are stacked: the rows of the one that suits the kind, and its name."""
     for column in (x for x in sheet.columns if not _is_numeric(sheet, x)):
-        firsts = {row[column.index]: row[value.index] for _, row in reversed(rows)}
-        names = list(firsts)
+        firsts = {cells.folded(row[column.index]): row for _, row in reversed(rows)}
+        names = [row[column.index] for row in firsts.values()]
         known = any(measure_of(x, "1") for x in names) and wanted.kind == "mortality"
-        best = [names[k] for k in _best(names, wanted.kind, list(firsts.values()))]
+        best = [
+            names[k] for k in _best(names, wanted.kind, [x[value.index] for x in firsts.values()])
+        ]
         if len(best) == 1 and (known or len(names) > 1):
-            return [x for x in rows if x[1][column.index] == best[0]], best[0]
+            name = cells.folded(best[0])
+            return [x for x in rows if cells.folded(x[1][column.index]) == name], best[0]
     return rows, ""
+
+
+def _is_spoilt_age(column: Column) -> bool:
+    title = cells.folded(column.titles[0])
+    return bool(re.search(r"\d|^#|^inf|^n/?an?$", title) or (not title and column.index))
 
 
 def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Column]]:
@@ -168,7 +180,12 @@ def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Colum
         return found
 
     if len(across) > 1 and not aged:
-        across += [x for x in sheet.columns if x.titles and cells.is_date(x.titles[0])]
+        beside = range(across[0].index - 1, across[-1].index + 2)
+        across += [
+            x
+            for x in sheet.columns
+            if x not in across and x.index in beside and _is_spoilt_age(x) and _is_numeric(sheet, x)
+        ]
         rows = sheet.rows
         if wanted.column is not None:
             others = [x for x in sheet.columns if x not in across]

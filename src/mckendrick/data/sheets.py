@@ -22,7 +22,7 @@ _ACROSS = ("sex", "gender", "year", "period", "time")  # these may stand in the 
 def _names(text: str) -> set[str]:
     """What a title or a cell answers to: 'nMx - death rate' also to nMx, and q(x) to qx."""
     short = cells.folded(text).partition(" - ")[0]
-    return {cells.key(text), cells.key(short), re.sub(r"[()_]", "", short)}
+    return {cells.key(text), cells.key(short), re.sub(r"[()_]", "", short).rstrip(".*")}
 
 
 def _asked(text: str) -> set[str]:
@@ -116,7 +116,7 @@ class Sheet:
             near = cells.is_number(str(missing)) or cells.first_year(str(missing))
             raise InputError(
                 f"no row of {self.label} has {column.label} = {missing}",
-                f"The choices are: {listed(choices, 24)}."
+                f"The choices are: {listed(choices, 24) or 'none'}."
                 if near
                 else suggest(str(missing), choices, "choices"),
             )

@@ -1,6 +1,7 @@
 """A data table as it is stated, and as it is read: in years, before any model's units."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -123,6 +124,8 @@ def _found(table: Table, folder: Path) -> Found:
     found = _complete(extract(Sheet(source, table.select or {}, table.decimal), wanted), table)
     if found.bands:
         check_bands(found.bands, found.labels, source.label, plain=table.kind != "curve")
+        if found.bands[0].low and table.kind in ("mortality", "population"):
+            warnings.warn(f"{source.label} has no ages below {found.bands[0].low:g}", stacklevel=2)
     return found
 
 
@@ -132,7 +135,7 @@ def _complete(found: Found, table: Table) -> Found:
     kept = np.flatnonzero(~np.isnan(found.values).all(axis=0))
     if not missing.any():
         return found
-    inner = slice(kept[0], kept[-1] + 1) if len(kept) else slice(None)
+    inner = slice(kept[0] * (table.kind != "mortality"), kept[-1] + 1) if len(kept) else slice(None)
     needed = kept if table.combine else slice(None) if table.kind == "population" else inner
     if not found.bands or not len(kept) or missing[needed].any():
         raise InputError(
