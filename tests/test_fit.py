@@ -245,7 +245,7 @@ def test_a_breakpoint_and_a_bound():
 
 
 def test_intervals_cover_the_truth():
-    """A small version of benchmarks/coverage.py: 57 of 60 are expected."""
+    """A small version of benchmarks/intervals.py: 57 of 60 are expected."""
     covered = 0
     for seed in range(60):
         fit = mk.fit(
@@ -292,3 +292,15 @@ def test_the_command_saves_a_model_that_can_be_fitted_again(run, document, tmp_p
 def test_bad_data(change, words):
     with pytest.raises(mk.InputError, match=words):
         mk.fit(catalytic(), "force", {"x": SURVEY | {"file": survey(0)} | change})
+
+
+def test_a_fit_is_drawn_over_its_data():
+    from matplotlib.figure import Figure
+
+    fit = mk.fit(catalytic(), "force", {"sera": SURVEY | {"file": (frame := survey(8))}}, starts=1)
+    fitted, seen = mk.plot(fit, ax=Figure().add_subplot()).lines
+    assert fitted.get_ydata() == pytest.approx(
+        immune(AGES, fit.parameters["force"].value), abs=1e-4
+    )
+    assert seen.get_ydata() == pytest.approx(frame["pos"] / 60)
+    assert "95% interval" in str(fit)

@@ -136,6 +136,28 @@ def test_a_lost_first_row_is_warned_of(read):
         read(LONG.replace("Côte Vide,0,", "Cote Vide,0,"), **CHOSEN)
 
 
+@pytest.mark.parametrize("title", ["qx_male", "Male qx", "Death probability (qx)", "prob_death"])
+def test_a_probability_among_other_words(read, title):
+    found = read(f"Source,Age,{title}\nUs,0-4,0.1\nUs,5-9,0.2\n")
+    assert found.values == pytest.approx(-np.log([0.9, 0.8]) / 5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","age","n"\n"1","0-4",7\n"2","5-64",8\n"3","over 64",9',
+        ",lower.age.limit,population\n1,0,7\n2,5,8\n3,65,9",
+        "Age (months),n\n0,7\n60,8\n780,9",
+        "age_from,age_to,n\n0,4,7\n5,64,8\n65,,9",
+        "X0.4,X5.64,X65.99\n7,8,9",
+        "Age,0-4,5-64,65+\npeople,7,8,9",
+    ],
+)
+def test_row_numbers_and_other_ways_to_give_ages(read, text):
+    found = read(text, "population")
+    assert (found.ages.tolist(), found.values.tolist()) == ([0, 5, 65], [7, 8, 9])
+
+
 def test_dataframes(read):
     frame = pd.DataFrame({"age": AGES, "mx": RATES})
     for form in (frame, frame.set_index("age"), frame.set_index("age").T, frame[::-1]):
@@ -252,6 +274,10 @@ def test_contact_matrices(read, text):
         ("age,qx\n0,32.1\n1,4.1", {}, "scale = 0.001"),
         ("age;mx\n0;1.200\n5;2.100", {}, "decimals or thousands"),
         ("mx\n0.1\n0.2", {}, "has no ages"),
+        (",mx\n1,0.1\n2,0.2", {}, "has no ages"),
+        ("age,Deaths per 1000\n0,0.5\n5,0.2", {}, "not per person"),
+        ("age,value\n0,0.1\n5,0.2\n10,1", {}, "measure"),
+        ("age,sex,mx\n0,F,0.1\n0,Total,0.2", {"combine": "mean"}, "hold the others already"),
         ("", {}, "empty"),
         ("age,mx\n", {}, "no rows"),
         (b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\x03abc", {}, "not text"),

@@ -120,3 +120,27 @@ def test_groups_and_closed_and_growing_populations():
     )
     slope = mk.sensitivity(model, "peak_fertility").r0.derivatives["peak_fertility"]
     assert slope == pytest.approx((high - low) / 2e-5, rel=1e-5)
+
+
+def closed_sis(force, *flows, **parameters):
+    flows = [("S", "I", force), ("I", "S", 0.1), *flows]
+    return mk.sensitivity(build("S I*", flows, parameters=parameters, initial={"S": 1e7}))
+
+
+def test_a_parameter_at_0_finds_its_own_scale():
+    assert closed_sis("(3e-8 + x) * I", x=0).r0.derivatives["x"] == pytest.approx(1e8, rel=1e-6)
+
+
+def test_a_change_that_ends_the_steady_state_has_no_derivative():
+    imported = closed_sis("3e-8 * I + x", x=0)
+    assert imported.r0.derivatives["x"] is None
+    fatal = closed_sis("3e-8 * I", ("I", None, "x"), x=0)
+    assert fatal.equilibria[1]["totals"]["I"].derivatives["x"] is None
+    assert all("No derivative" in found.notes[0] for found in (imported, fatal))
+
+
+def test_a_gamma_stay_that_is_just_exponential():
+    stay = {"distribution": "gamma", "mean": "mean", "sd": "sd"}
+    flows = [("S", "I", "0.5 * total(I)"), way("I", "R", stay=stay)]
+    model = build("S I:d* R", flows, parameters={"mean": 5, "sd": 5}, initial={"S": 1})
+    assert mk.sensitivity(model).r0.derivatives == pytest.approx({"mean": 0.5, "sd": 0}, abs=1e-6)

@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from mckendrick.model.loading import examples, load
     from mckendrick.model.model import Model
     from mckendrick.model.parts import Compartment, Flow
+    from mckendrick.present.plots.choosing import plot
+    from mckendrick.present.report import report
+    from mckendrick.sweeps.sweeping import sweep
 
 __all__ = [
     "Analysis",
@@ -62,13 +65,16 @@ __all__ = [
     "fit",
     "load",
     "log_likelihood",
+    "plot",
     "r0",
     "read_table",
     "reduce",
+    "report",
     "save",
     "sensitivity",
     "simulate",
     "solve",
+    "sweep",
     "theory",
 ]
 
@@ -94,6 +100,9 @@ _HOMES = {
     "model.loading": ("examples", "load"),
     "model.model": ("Model",),
     "model.parts": ("Compartment", "Flow"),
+    "present.plots.choosing": ("plot",),
+    "present.report": ("report",),
+    "sweeps.sweeping": ("sweep",),
 }
 
 

@@ -16,20 +16,21 @@ from mckendrick.analysis.grid import COARSE, FINE
 from mckendrick.analysis.invasion import Invasion, invasion_equations
 from mckendrick.analysis.kinks import drained_pools, without_entry
 from mckendrick.analysis.moving import carried
-from mckendrick.analysis.newton import adapted, newton, resolve
+from mckendrick.analysis.newton import adapted, converge, newton, resolve
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
+from mckendrick.analysis.validity import check_balance
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
-
-# Numbers that have the slopes wanted, for a changed system: a row for each order of the grid.
-Answers = Callable[[System], Array]
 
 
 def _moved(state: State, old: System, new: System, healthy: bool) -> State:
     """The steady state of the changed system, in which further pools may fill."""
     face = (new.uninfected if healthy else new).closure(state.totals) if state.totals else ()
+    for link in new.links if healthy else ():
+        if link.target in new.infected and new.is_active(link, face):
+            raise NotApplicable("since a change brings infection even when nobody is infected")
     guess = carried(state, old, new, Equations(new.only(face)), far=False)
     if guess.grid.layout.edges.keys() == state.grid.layout.edges.keys() and any(
         len(x) != len(state.grid.layout.edges[axis]) for axis, x in guess.grid.layout.edges.items()
@@ -40,6 +41,7 @@ def _moved(state: State, old: System, new: System, healthy: bool) -> State:
         guess = guess.on(layout, state.grid.order)
     if (solved := newton(guess)) is None:
         raise ConvergenceError("the steady state is lost", "It may lie at a fold.")
+    check_balance(solved.state)
     return solved.state
 
 
@@ -72,6 +74,8 @@ class ThresholdSlopes:
     def _answers(self, invasion: Invasion, rated: bool) -> list[float]:
         number, rate = self.values
         rated = rated and np.isfinite(rate)
+        if not invasion.looped:
+            raise ConvergenceError("a change of the parameter ends all transmission")
         if self._kinked:  # the make-up of the invader changes too
             found = np.exp(-invasion.level(self._level))
             return [found, invasion.growth_rate(rate, self._step) if rated else np.nan]
@@ -82,6 +86,12 @@ class ThresholdSlopes:
     def __call__(self, new: System, *, rated: bool = True) -> Array:
         states = (_moved(state, self.system, new, True) for state in self._states)
         return np.array([self._answers(self._invasion(new, x), rated) for x in states])
+
+    @staticmethod
+    def afresh(new: System) -> Array:
+        """By a whole solution, for a change that needs another grid."""
+        values, _ = Threshold(new, invaded_state(new)).solve(1e-11)
+        return np.array([[values["r0"], values["growth_rate"]]] * 2, dtype=float)
 
 
 class StateSlopes:
@@ -101,6 +111,11 @@ class StateSlopes:
         states = (_moved(state, self.system, new, self._healthy) for state in self._states)
         return np.array([self._totals(new, state) for state in states])
 
+    def afresh(self, new: System) -> Array:
+        state = _moved(self._states[0], self.system, new, self._healthy)
+        found = converge(state, lambda _: {}, 1e-11)
+        return np.array([self._totals(new, found.fine)] * 2)
+
 
 def differenced(
     answers: Callable[[float], Array], step: float, sizes: Array, rtol: float, unit: float
@@ -111,14 +126,20 @@ def differenced(
     Each is right to `rtol` of itself or of its number's size per `unit`, whichever is larger.
     """
     failure: Exception | None = None
-    answers, before = cache(answers), None
-    for h in step * 0.1 ** np.arange(5):
-        sides = []
+    answers, before, tries = cache(answers), None, 0
+    for h in step * 0.1 ** np.arange(20):
+        sides, faults = [], []
         for way in (h, -h):
             try:
                 sides.append(np.array([answers(k * way) - answers(0.0) for k in (1, 2)]) / way)
             except (InputError, ConvergenceError) as error:
-                failure = error
+                faults.append(failure := error)
+        if not sides and all(isinstance(fault, InputError) for fault in faults):
+            raise next((x for x in faults if isinstance(x, NotApplicable)), faults[0])
+        if any((np.abs(side[0, -1]) * h > 0.01 * sizes).any() for side in sides):
+            continue  # the parameter's own scale is far smaller, as it can be at 0
+        if (tries := tries + bool(sides)) > 4:
+            break
         if len(sides) == 2:
             near, far = (sides[0] + sides[1]) / 2 / np.array([1, 2])[:, None, None]
             slopes, slips = near + (near - far) / 3, np.abs(near - far) / 3
@@ -144,7 +165,7 @@ def differenced(
         raise failure
     raise ConvergenceError(
         f"a derivative did not reach the tolerance {rtol:g}",
-        "Loosen rtol. The model may be next to a bifurcation.",
+        "Loosen rtol, or leave that parameter out.",
     )
 
 

@@ -18,6 +18,7 @@ from mckendrick.numerics.periodic import amplitudes
 from mckendrick.orbits.families import Trail
 from mckendrick.orbits.floquet import Multiplier, multiplier
 from mckendrick.orbits.sheet import Periodic, series
+from mckendrick.showing import Shown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,7 +28,7 @@ _LABELS = {"totals": "compartment", "values": "value", "flows": "flow"}
 
 
 @dataclass(frozen=True)
-class Orbit:
+class Orbit(Shown):
     """One periodic solution.
 
     parameter, period
@@ -90,7 +91,7 @@ class StabilityChange:
     errors: Mapping[str, float]
 
 
-class Orbits(list[Orbit]):
+class Orbits(Shown, list[Orbit]):
     """The orbits of one family, in order from its Hopf point.
 
     changes  where they lose or gain stability

@@ -23,6 +23,7 @@ from mckendrick.model import sums
 from mckendrick.model.graph import ONE
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.showing import Shown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,7 +36,7 @@ NUMBERS = (
 
 
 @dataclass(frozen=True)
-class Demography:
+class Demography(Shown):
     """The result of `demography`. What does not exist is None.
 
     r0                    the net reproduction number

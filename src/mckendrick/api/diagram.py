@@ -18,6 +18,7 @@ from mckendrick.bifurcation.survey import Survey
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.orbits.families import criticality
+from mckendrick.showing import Shown
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Elimination:
 
 
 @dataclass(frozen=True)
-class Diagram:
+class Diagram(Shown):
     """The result of `bifurcate`.
 
     vary         the name of the parameter
@@ -78,6 +79,7 @@ class Diagram:
     elimination: Elimination | None
     findings: tuple[str, ...]
     search: str
+    _model: Model = field(repr=False, compare=False)
 
 
 def _of_one(numbers: Numbers) -> Numbers:
@@ -167,6 +169,7 @@ def bifurcate(model: Model, name: str, low: float, high: float, *, rtol: float =
     searched = ", ".join(f"{family.spans[0].value(u):.4g}" for u in sorted(survey.searched))
     diagram = Diagram(
         vary=name,
+        _model=model,
         points=tuple(point for point in points if point.kind != "corner"),
         branches=tuple(_branches(survey)),
         elimination=ends[0] if ends else None,

@@ -1,23 +1,25 @@
 """R0 and the equilibria together, and what they mean in words."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mckendrick.api.reproduction import Reproduction, r0
 from mckendrick.api.steady import Equilibria, Equilibrium, equilibria
 from mckendrick.errors import NotApplicable
 from mckendrick.model.model import Model
+from mckendrick.showing import Shown
 
 _COUNTS = ("none", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(Shown):
     """The result of `analyze`. A part that does not apply is None, and `findings` says why."""
 
     r0: Reproduction | None
     equilibria: Equilibria | None
     findings: tuple[str, ...]
+    _model: Model = field(repr=False, compare=False)
 
 
 def span_of_time(time: float, unit: str) -> str:
@@ -117,4 +119,4 @@ def analyze(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Analysis:
     words += [*(result.notes if result else ()), *refusals]
     if found is not None:
         words += _states_in_words(found, result, model)
-    return Analysis(result, found, tuple(words))
+    return Analysis(result, found, tuple(words), model)

@@ -22,12 +22,13 @@ from mckendrick.fitting.predictions import Predictions
 from mckendrick.fitting.surface import Box, Surface
 from mckendrick.model.model import Model, fit_bounds, system_of, with_data
 from mckendrick.numerics.arrays import Array
+from mckendrick.showing import Shown
 
 Chosen = Mapping[str, Any] | Sequence[str] | None
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Shown):
     """The result of `fit`.
 
     model               with the fitted values; `to_toml` saves it

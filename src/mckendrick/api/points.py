@@ -20,6 +20,7 @@ from mckendrick.errors import InputError
 from mckendrick.model.model import Model
 from mckendrick.numerics.arrays import Array
 from mckendrick.orbits.families import Trail
+from mckendrick.showing import Shown
 
 
 def checked_span(model: Model, name: str, low: float, high: float) -> Span:
@@ -39,7 +40,7 @@ def checked_span(model: Model, name: str, low: float, high: float) -> Span:
 
 
 @dataclass(frozen=True)
-class Curve:
+class Curve(Shown):
     """The values of two parameters at which one bifurcation occurs, as arrays along the curve.
 
     kind                   transcritical (the curve R0 = 1), fold or hopf

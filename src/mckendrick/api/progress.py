@@ -1,4 +1,4 @@
-"""Progress on a terminal, for long simulations and fits."""
+"""Progress on a terminal, for long simulations, fits and sweeps."""
 
 import itertools
 import sys
@@ -25,6 +25,29 @@ def counter(wanted: bool | None, what: str) -> Iterator[Callable[[], None]]:
     counts = itertools.count(1)
     with Console(stderr=True).status(what) as status:
         yield lambda: status.update(f"{what}: {next(counts)} solutions of the model")
+
+
+@contextmanager
+def tally_bar(
+    wanted: bool | None, what: str, done: int, whole: int
+) -> Iterator[Callable[[bool], None]]:
+    """A callback for each piece of work, which says whether that failed."""
+    if not _is_shown(wanted):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns, failed = (*Progress.get_default_columns(), MofNCompleteColumn()), 0
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(what, total=whole, completed=done)
+
+        def advance(failure: bool) -> None:
+            nonlocal failed
+            failed += failure
+            bar.update(task, advance=1, description=what + f", {failed} failed" * bool(failed))
+
+        yield advance
 
 
 @contextmanager

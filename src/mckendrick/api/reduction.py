@@ -15,6 +15,7 @@ from mckendrick.api.trajectory import simulate
 from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, build, system_of
 from mckendrick.model.parts import Origin
+from mckendrick.showing import Shown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +24,7 @@ VERSIONS = ("continuous", "groups")
 
 
 @dataclass(frozen=True)
-class Cost:
+class Cost(Shown):
     """The continuous model beside that in groups. Each field has both under those two keys, or is
     None if it does not apply, and `notes` then says why.
 
@@ -51,7 +52,7 @@ def _relative(exact: float | None, rough: float | None) -> float | None:
 
 
 @dataclass(frozen=True)
-class Reduction:
+class Reduction(Shown):
     """The result of `reduce`.
 
     model  the model without clocks

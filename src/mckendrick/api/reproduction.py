@@ -12,6 +12,7 @@ from mckendrick.analysis.disease_free import invaded_state
 from mckendrick.analysis.holding import steady_form
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.newton import converge
+from mckendrick.analysis.offspring import offspring
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry, Threshold
 from mckendrick.analysis.validity import check_autonomous, check_rtol
@@ -24,6 +25,7 @@ from mckendrick.model.populations import GROWTH
 from mckendrick.model.seasons import period_of
 from mckendrick.model.system import System
 from mckendrick.orbits.seasonal import seasonal_threshold
+from mckendrick.showing import Shown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +34,7 @@ Numbers = dict[str, float | None]
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class Reproduction(Shown):
     """The result of `r0`. Times and rates are in the model's unit; None is what does not exist.
 
     value            R0
@@ -57,7 +59,7 @@ class Reproduction:
     _model: Model = field(repr=False, compare=False)
 
     @np.errstate(all="ignore")
-    def _distributions(self) -> tuple[Threshold, State, ByEntry, ByEntry]:
+    def _solved(self) -> Threshold:
         if not self.value:
             raise InputError("R0 is 0, so there are no new cases to describe", "Raise a rate.")
         if self.period:
@@ -67,7 +69,11 @@ class Reproduction:
             )
         threshold = _threshold(system_of(self._model))
         threshold.solve(1e-8)
-        return threshold, *threshold.distributions(1e-7)
+        return threshold
+
+    @np.errstate(all="ignore")
+    def _distributions(self) -> tuple[Threshold, State, ByEntry, ByEntry]:
+        return (threshold := self._solved()), *threshold.distributions(1e-7)
 
     def profiles(self, ages: Sequence[float] | None = None) -> "xr.Dataset":
         """Where a generation's new infections fall, and the reproductive value of each.
@@ -110,6 +116,34 @@ class Reproduction:
         means = {f"reproductive_value{x}": f"new_infections{x}" for x in ("", "_at_start")}
         data = xr.Dataset(variables, coordinates, bands.provenance(self._model))
         return by_group(self._model, data, means)
+
+    @np.errstate(all="ignore")
+    def kernel(self, age_bands: Sequence[float] | None = None) -> "xr.Dataset":
+        """The next-generation operator as a matrix: the `cases` of each `type` that one case of
+        each `source` causes, with `cases_error`.
+
+        A type has a `compartment`, and a band from `age` to `age_end`, over which a source is
+        spread evenly; both are NaN for those who enter at birth or have no age. The sources are
+        the same types. By default there are up to 40 bands.
+        """
+        import xarray as xr
+
+        system, edges = system_of(self._model), np.zeros(1)
+        if system.aged:
+            edges = bands.round_edges(system.ages[0], bands.age_edges(system)[-1], 40)
+        if age_bands is not None:
+            edges = np.minimum(bands.age_band_edges(system, age_bands), edges[-1])
+        ways, cases, errors = offspring(self._solved(), edges)
+        ends = [(np.nan,) * 2 if x.band is None else edges[x.band : x.band + 2] for x in ways]
+        names = {"compartment": ("type", [system.pools[x.pool].owner for x in ways])}
+        ages = {
+            key: ("type", x) for key, x in zip(("age", "age_end"), np.transpose(ends), strict=True)
+        }
+        variables = {
+            "cases": (("type", "source"), cases),
+            "cases_error": (("type", "source"), errors),
+        }
+        return xr.Dataset(variables, {**names, **ages}, bands.provenance(self._model))
 
     def generation_times(self, *, until: float | None = None, rtol: float = 1e-4) -> "xr.Dataset":
         """The distribution of the time from a case to those it causes, weighted by their

@@ -2,8 +2,9 @@
 
 import os
 from itertools import product
+from math import prod
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mckendrick.api.bands import RESULT_FORMAT
 from mckendrick.data.files import replacing
@@ -28,30 +29,59 @@ def check_target(path: Path) -> None:
         raise InputError(f"there is no folder {path.parent}", "Create it, or choose another.")
 
 
+def _columns(name: str, series: "xr.DataArray", leading: int) -> dict[str, Any]:
+    """One for each combination of labels on all but the `leading` dimensions."""
+    import pandas as pd
+
+    rows, found = series.to_numpy().reshape(prod(series.shape[:leading]), -1), {}
+    labels = product(*(series[dimension].to_numpy() for dimension in series.dims[leading:]))
+    for label, values in zip(labels, rows.T, strict=True):
+        words = [x if isinstance(x, str) else f"{x:.12g}" for x in label]
+        if "_by_group" not in name or not pd.isna(values).all():
+            found[".".join([name, *words])] = values
+    return found
+
+
 def _table(result: "xr.Dataset") -> "pd.DataFrame":
     """A row for each time and a column for each series, such as totals.S or age_bands.S.5."""
     import pandas as pd
 
     if not {"totals", "r", "births"} & set(result) or "t" not in result.dims:
-        raise InputError("only a simulation can be saved as CSV", "End the name in .nc.")
+        raise InputError("only a simulation or a sweep can be saved as CSV", "End the name in .nc.")
     columns = {"t": result["t"].to_numpy()}
     for name in (*_IN_CSV, *(f"{name}_error" for name in _IN_CSV)):
         if name in result and result[name].size:
-            series = result[name].transpose("t", ...)
-            rows = series.to_numpy().reshape(len(series), -1)
-            labels = product(*(series[dimension].to_numpy() for dimension in series.dims[1:]))
-            for label, values in zip(labels, rows.T, strict=True):
-                words = [x if isinstance(x, str) else f"{x:.12g}" for x in label]
-                if "_by_group" not in name or not pd.isna(values).all():
-                    columns[".".join([name, *words])] = values
+            columns |= _columns(name, result[name].transpose("t", ...), 1)
     return pd.DataFrame({**columns, "format": result.attrs.get("format", RESULT_FORMAT)})
+
+
+def _as_text(cell: object) -> object:
+    """So that no spreadsheet runs a user's text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
+
+
+def _sweep_table(result: "xr.Dataset") -> "pd.DataFrame":
+    """A row for each point, and for each time if it has times. The first row holds the model."""
+    import pandas as pd
+
+    rows = [*result["failure"].dims, *["t"] * ("t" in result.dims)]
+    blank = result["failure"].broadcast_like(result[rows[-1]]).transpose(*rows)
+    columns = {
+        str(x): result[x].broadcast_like(blank).transpose(*rows).to_numpy().ravel() for x in rows
+    }
+    for name in sorted(result.data_vars, key=lambda name: name != "parameters"):
+        if rows[0] in result[name].dims:
+            series = result[name].broadcast_like(blank).transpose(*rows, ...)
+            columns |= _columns(str(name), series, len(rows))
+    model = [result.attrs["model"], *[""] * (blank.size - 1)]
+    return pd.DataFrame({**columns, "format": result.attrs["format"], "model": model})
 
 
 def save(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
     """Write a dataset, whole or not at all.
 
     A name that ends in .nc gives NetCDF with everything, which `xarray.load_dataset` reads back.
-    One that ends in .csv gives a simulation's time series, without the profiles.
+    One that ends in .csv gives a simulation's time series, without the profiles, or a sweep's points.
     """
     target = Path(path)
     check_target(target)
@@ -59,7 +89,10 @@ def save(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
         raise InputError("only a dataset can be saved", "Pass the result of simulate or profiles.")
     with replacing(target) as scratch:
         if target.suffix.lower() == ".csv":
-            _table(result).to_csv(scratch, index=False)
+            table = _sweep_table(result) if "failure" in result else _table(result)
+            words = table.select_dtypes(exclude="number").columns
+            table[words] = table[words].map(_as_text)
+            table.rename(columns=_as_text).to_csv(scratch, index=False)
         else:  # classic NetCDF has no empty dimensions
             empty = [name for name, size in result.sizes.items() if not size]
             result.drop_dims(empty).to_netcdf(scratch, engine="scipy")

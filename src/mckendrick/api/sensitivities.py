@@ -11,12 +11,12 @@ import numpy as np
 from mckendrick.analysis.disease_free import empty_population
 from mckendrick.analysis.holding import held_as, holding
 from mckendrick.analysis.search import steady_states
-from mckendrick.analysis.slopes import Answers, StateSlopes, ThresholdSlopes, differenced
+from mckendrick.analysis.slopes import StateSlopes, ThresholdSlopes, differenced
 from mckendrick.analysis.validity import check_autonomous, check_open, check_rtol
 from mckendrick.api import bands
 from mckendrick.api.steady import kind_of
 from mckendrick.bifurcation.family import at_values
-from mckendrick.errors import InputError, NotApplicable, suggest
+from mckendrick.errors import ConvergenceError, InputError, NotApplicable, suggest
 from mckendrick.fitting.settling import height
 from mckendrick.model.graph import ONE, A, Node, apply
 from mckendrick.model.groups import Groups
@@ -25,6 +25,7 @@ from mckendrick.model.splitting import separate_cohorts
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.showing import Shown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,7 +43,7 @@ class Response:
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Sensitivity(Shown):
     """The result of `sensitivity`.
 
     r0, growth_rate  a Response each, or None if the model has none
@@ -158,25 +159,31 @@ class _Changes:
         new = system_of(self.model.with_parameters(**{name: self.model.parameters[name] + change}))
         check_autonomous(new)
         if self._how == "balanced" != holding(new):
-            raise NotApplicable("since a change upsets the balance of births and deaths")
+            raise NotApplicable("since a change lets the size of the population drift")
         return held_as(new, self._how)
 
     def responses(
-        self, answers: Answers, values: Array, sizes: Array, sums: Array
+        self, answers: ThresholdSlopes | StateSlopes, sizes: Array, sums: Array
     ) -> list[Response | None]:
         """Of some `sums` of the values."""
-        slopes, base = {}, answers(self.held)
+        slopes, values = {}, answers.values
 
-        def changed(name: str, change: float) -> Array:
-            return answers(self._system(name, change)) if change else base
+        def slope(solve: Callable[[System], Array], name: str, step: float) -> tuple[Array, Array]:
+            unit = abs(self.model.parameters[name]) or 1.0
+
+            def changed(change: float) -> Array:
+                return solve(self._system(name, change) if change else self.held)
+
+            return differenced(changed, step * unit, sizes, self.rtol, unit)
 
         for name in self.names:
-            unit, found = abs(self.model.parameters[name]) or 1.0, np.full((2, len(values)), np.nan)
+            found = np.full((2, len(values)), np.nan)
             try:
                 with at_values({name: self.model.parameters[name]}):
-                    found[:] = differenced(
-                        partial(changed, name), 3e-4 * unit, sizes, self.rtol, unit
-                    )
+                    try:
+                        found[:] = slope(answers, name, 3e-4)
+                    except ConvergenceError:
+                        found[:] = slope(answers.afresh, name, 1e-3)
                 if (np.isnan(found[0]) & np.isfinite(values)).any():
                     self.notes.append(f"Some results have a kink at this value of {name}.")
             except InputError as error:
@@ -210,7 +217,7 @@ def sensitivity(
     try:
         threshold = ThresholdSlopes(held)
         sizes = np.fmax(np.abs(threshold.values), [0, typical_rate(system)])
-        number, rate = changes.responses(threshold, threshold.values, sizes, np.eye(2))
+        number, rate = changes.responses(threshold, sizes, np.eye(2))
     except NotApplicable as refusal:
         notes.append(f"R0 is not given: {refusal.problem}.")
     try:
@@ -226,7 +233,7 @@ def sensitivity(
     for state in sorted(found, key=lambda state: height(held, state)):
         slopes = StateSlopes(held, state)
         sizes = np.where(slopes.values > 0, slopes.values, slopes.values.max())
-        totals = changes.responses(slopes, slopes.values, sizes, sums)
+        totals = changes.responses(slopes, sizes, sums)
         by_name = dict(zip(model.compartments, totals, strict=True))
         states.append({"kind": kind_of(held, state), "totals": by_name})
     return Sensitivity(number, rate, tuple(states), tuple(dict.fromkeys(notes)), model, threshold)

@@ -29,13 +29,14 @@ from mckendrick.errors import InputError
 from mckendrick.model import sums
 from mckendrick.model.model import Model, system_of
 from mckendrick.model.system import System
+from mckendrick.showing import Shown
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 @dataclass(frozen=True)
-class Equilibrium:
+class Equilibrium(Shown):
     """One steady state.
 
     kind            disease_free or endemic; without infection, extinct or positive
@@ -116,7 +117,7 @@ class Equilibrium:
         )
 
 
-class Equilibria(list[Equilibrium]):
+class Equilibria(Shown, list[Equilibrium]):
     """The equilibria in order of rising infection (or population). `search` says in words how
     they were looked for."""
 

@@ -25,10 +25,11 @@ from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
 from mckendrick.model.seasons import period_of
 from mckendrick.model.system import System
+from mckendrick.showing import Shown
 
 
 @dataclass(frozen=True)
-class Target:
+class Target(Shown):
     """The result of `solve` and of `critical_coverage`.
 
     name       the parameter

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -150,6 +151,7 @@ def _add_studies(command: Callable[..., argparse.ArgumentParser]) -> None:
     add("--ages", type=_numbers, metavar="0,5,18", help="lower edges, for a file that has none")
     add("--bands", type=_numbers, metavar="0,5,18", help="put the values into these bands")
     add("--age-column", metavar="C", help="the column of ages, if that is not plain")
+    add("--measure", metavar="M", help="mx, qx, px or lx, if no title says")
     add("--decimal", metavar="MARK", help="the decimal mark, if that is not plain")
     add("--combine", metavar="HOW", help="sum or mean, of several rows for one age")
     add("--years", action="store_true", default=None, help="read every calendar year")
@@ -172,6 +174,39 @@ def _add_studies(command: Callable[..., argparse.ArgumentParser]) -> None:
     add("--age-bands", type=_numbers, metavar="0,5,18", help="lower edges of the bands for that")
 
 
+def _swept(text: str) -> tuple[str, list[float], bool]:
+    name, _, given = text.replace("\u2212", "-").partition("=")
+    with suppress(ValueError):
+        numbers = [float(x) for x in given.split(":" if ":" in given else ",")]
+        if ":" not in given or (len(numbers) < 4 and [*numbers, 2][2] in range(1, 10**6 + 1)):
+            return name.strip(), numbers, ":" in given
+    raise argparse.ArgumentTypeError(f"'{text}' is not name=LO:HI:COUNT or name=X,Y,Z")
+
+
+def _add_sweep(command: Callable[..., argparse.ArgumentParser]) -> None:
+    sub = command("sweep", "one analysis at many sets of parameters", mk.r0, rtol=False)
+    add = sub.add_argument
+    words = "a range with a count (default 11), or a list of values; may be repeated"
+    add("--vary", type=_swept, action="append", metavar="NAME=LO:HI[:N]", help=words)
+    add("--sets", type=Path, metavar="FILE", help="a table with a row for each set of parameters")
+    sample = sub.add_mutually_exclusive_group().add_argument
+    sample("--latin", type=int, metavar="N", help="a Latin hypercube in the ranges, not a grid")
+    sample("--sobol", type=int, metavar="N", help="Sobol indices, from N (k + 2) points")
+    add("--seed", type=int, default=_default(mk.sweep, "seed"), help="of such a sample")
+    words = "the command to run at each point (default %(default)s)"
+    add("--analysis", default=_default(mk.sweep, "analysis"), metavar="COMMAND", help=words)
+    add("--rtol", type=float, help="its tolerance (default its own)")
+    add("--until", type=float, metavar="T", help="its last time")
+    add("--every", type=float, metavar="DT", help="its time between outputs")
+    add("--age-bands", type=_numbers, metavar="0,5,18", help="its bands of age")
+    words = "the parameter that bifurcate, solve or coverage varies"
+    add("--over", type=_open_range, metavar="NAME[=LO:HI]", help=words)
+    add("--workers", type=int, metavar="N", help="processes (default one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster of this scheduler")
+    words = "save as .nc or .csv; the same command then resumes after an interruption"
+    add("--output", type=Path, metavar="FILE", help=words)
+
+
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="mckendrick",
@@ -184,10 +219,14 @@ def parser() -> argparse.ArgumentParser:
     commands = root.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(
-        name: str, summary: str, function: Callable[..., Any] | None = None
+        name: str, summary: str, function: Callable[..., Any] | None = None, rtol: bool = True
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.add_argument("--json", action="store_true", help="print one JSON document")
+        if name not in ("solve", "coverage", "theory", "examples"):
+            sub.add_argument(
+                "--plot", type=Path, metavar="FILE", help="draw it: .png, .svg or .pdf"
+            )
         if function:
             sub.add_argument(
                 "model", metavar="MODEL", help="a model file, or the name of an example"
@@ -200,6 +239,7 @@ def parser() -> argparse.ArgumentParser:
                 metavar="NAME=VALUE",
                 help="change a parameter; may be repeated",
             )
+        if function and rtol:
             sub.add_argument(
                 "--rtol",
                 type=float,
@@ -209,6 +249,16 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     analyze = command("analyze", "R0 and every equilibrium, in words and numbers", mk.analyze)
+    add = analyze.add_argument
+    add("--report", type=Path, metavar="FILE.html", help="write one page with all of it")
+    add(
+        "--vary",
+        type=_range,
+        action=_Once,
+        metavar="NAME=LO:HI",
+        help="add a diagram to the report",
+    )
+    add("--until", type=float, metavar="T", help="the last time of the report's simulation")
     r0 = command("r0", "the basic reproduction number and the growth rate", mk.r0)
     r0.add_argument(
         "--profiles",
@@ -268,6 +318,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_outcomes(command)
     _add_studies(command)
+    _add_sweep(command)
     command("theory", "what the published theorems say about the model", mk.theory)
     command("check", "read a model and report its first mistake, if any", mk.r0)
     examples = command("examples", "list the shipped models, or copy one out to edit")

@@ -38,6 +38,19 @@ def show(args: Namespace, document: documents.Document, view: str, *results: Any
         getattr(import_module(f"mckendrick.present.{module}"), name)(new_terminal(), *results)
 
 
+def plotted(args: Namespace, *parts: tuple[Any, str]) -> None:
+    if args.plot:
+        from mckendrick.present.plots.choosing import save_plots
+
+        save_plots(args.plot, *parts)
+
+
+def saved(args: Namespace, hint: str) -> None:
+    if not args.json:
+        (terminal := new_terminal()).say()
+        terminal.say(f"Saved {args.output}." if args.output else hint)
+
+
 def check_new_file(args: Namespace) -> None:
     """Refuse, before any long run, an output that would replace the model or cannot be written."""
     if os.path.exists(args.model) and args.output.exists() and args.output.samefile(args.model):
@@ -52,15 +65,23 @@ def check_new_file(args: Namespace) -> None:
 def check(args: Namespace) -> None:
     model = model_of(args)
     mk.check(model)
+    plotted(args, (model, "1"))
     if args.json:
         print(documents.dumps(documents.of_model(model)))
-    else:
-        new_terminal().model(model)
+        return
+    (terminal := new_terminal()).model(model)
+    terminal.say()
+    for name in (name for name, part in model.mixing.items() if part.function is not None):
+        terminal.say(
+            f"The mixing function '{name}' meets the four axioms in each population tried."
+        )
+    terminal.say("The model is valid.")
 
 
 def r0(args: Namespace) -> None:
     model = model_of(args)
     result = mk.r0(model, rtol=args.rtol)
+    plotted(args, (result, "4"))
     if args.json:
         print(documents.dumps(documents.of_r0(result, args.profiles)))
         return
@@ -76,23 +97,33 @@ def r0(args: Namespace) -> None:
 def equilibria(args: Namespace) -> None:
     model = model_of(args)
     found = mk.equilibria(model, rtol=args.rtol, roots=args.roots)
+    plotted(args, (found, "roots ages durations density"))
     if args.json:
         print(documents.dumps(documents.of_equilibria(found, args.profiles)))
         return
     terminal = new_terminal()
     terminal.title(model)
-    terminal.equilibria(model, found)
+    terminal.equilibria(found)
     for number, state in enumerate(found if args.profiles else (), 1):
         terminal.profiles(state.profiles(), f"of equilibrium {number}")
 
 
 def analyze(args: Namespace) -> None:
     model = model_of(args)
-    analysis = mk.analyze(model, rtol=args.rtol, roots=args.roots)
+    if args.report:
+        keys = {"vary": args.vary, "until": args.until, "rtol": args.rtol, "roots": args.roots}
+        analysis = mk.report(model, args.report, **keys)
+    elif args.vary or args.until is not None:
+        raise mk.InputError("--vary and --until are for the report", "Add --report FILE.html.")
+    else:
+        analysis = mk.analyze(model, rtol=args.rtol, roots=args.roots)
+    plotted(args, (analysis, "kernel roots ages density"))
     if args.json:
         print(documents.dumps(documents.of_analysis(analysis)))
     else:
-        new_terminal().analysis(model, analysis)
+        (terminal := new_terminal()).analysis(model, analysis)
+        if args.report:
+            terminal.say(f"\nSaved {args.report}.")
 
 
 def simulate(args: Namespace) -> None:
@@ -110,6 +141,7 @@ def simulate(args: Namespace) -> None:
     )
     if args.output:
         mk.save(result, args.output)
+    plotted(args, (result, "totals flows lexis pyramid density"))
     if args.json:
         bulky = () if args.profiles else ("age_profile", "age", "age_width")
         print(documents.dumps(documents.of_dataset(result, bulky)))
@@ -118,8 +150,7 @@ def simulate(args: Namespace) -> None:
     terminal.simulation(model, result)
     if args.profiles:
         terminal.profiles(result.isel(t=-1), "at the last time")
-    terminal.say()
-    terminal.say(f"Saved {args.output}." if args.output else "--output FILE.csv saves every time.")
+    saved(args, "--output FILE.csv saves every time.")
 
 
 def bifurcate(args: Namespace) -> None:
@@ -138,6 +169,7 @@ def bifurcate(args: Namespace) -> None:
             orbits[index] = family = point.orbits()
             if args.orbits_at:
                 family[:] = [x for at in args.orbits_at for x in family.at(at, rtol=args.rtol)]
+    plotted(args, ((diagram, *orbits.values()), "1"), (list(curves.values()), "1"))
     if args.json:
         print(documents.dumps(documents.of_diagram(diagram, curves, orbits)))
         return

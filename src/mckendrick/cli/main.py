@@ -22,6 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a title may hold what this terminal cannot show
         sys.stdout.reconfigure(errors="replace")
     try:
+        if getattr(args, "plot", None):
+            from mckendrick.present.plots.choosing import check_plot_file
+
+            check_plot_file(args.plot)
         name = args.command.replace("-", "_")
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import mckendrick as mk
 from mckendrick.api.saving import check_target
-from mckendrick.cli.commands import check_new_file, model_of, show
+from mckendrick.cli.commands import check_new_file, model_of, plotted, show
 from mckendrick.errors import NotApplicable
 from mckendrick.present import documents
 
@@ -20,6 +20,7 @@ def demography(args: Namespace) -> None:
         more["profiles"] = result.profiles()
     if args.until is not None:
         more["trajectory"] = result.trajectory(args.until, every=args.every)
+    plotted(args, (result, "4"), (more.get("trajectory"), "2"))
     document = documents.fields(result) | {key: documents.of_dataset(x) for key, x in more.items()}
     show(args, document, "outcomes.demography", model, result, more)
 
@@ -31,6 +32,7 @@ def effective(args: Namespace) -> None:
     result = mk.effective(model, args.until, every=args.every, rtol=args.rtol)
     if args.output:
         mk.save(result, args.output)
+    plotted(args, (result, "1"))
     document = documents.of_dataset(result) | {"note": result.attrs.get("note")}
     show(args, document, "outcomes.effective", model, result)
 
@@ -38,6 +40,7 @@ def effective(args: Namespace) -> None:
 def final_size(args: Namespace) -> None:
     model = model_of(args)
     result = mk.final_size(model, age_bands=args.age_bands, until=args.until, rtol=args.rtol)
+    plotted(args, (result, "2"))
     document = {"until": result.attrs["until"], **documents.of_dataset(result)}
     show(args, document, "outcomes.final_size", model, result)
 
@@ -45,6 +48,7 @@ def final_size(args: Namespace) -> None:
 def compare(args: Namespace) -> None:
     model = model_of(args)
     result = mk.compare(model, args.until, args.scenario and dict(args.scenario), rtol=args.rtol)
+    plotted(args, (result, "3"))
     show(
         args,
         {"until": args.until, **documents.of_dataset(result)},
@@ -57,13 +61,13 @@ def compare(args: Namespace) -> None:
 def solve(args: Namespace) -> None:
     model = model_of(args)
     result = mk.solve(model, *args.vary, r0=args.r0, rtol=args.rtol)
-    show(args, documents.fields(result), "outcomes.target", model, result)
+    show(args, documents.fields(result), "outcomes.target", result)
 
 
 def coverage(args: Namespace) -> None:
     model = model_of(args)
     result = mk.critical_coverage(model, *args.vary, rtol=args.rtol)
-    show(args, documents.fields(result), "outcomes.target", model, result)
+    show(args, documents.fields(result), "outcomes.target", result)
 
 
 def reduce(args: Namespace) -> None:
@@ -74,6 +78,7 @@ def reduce(args: Namespace) -> None:
     if args.output:
         reduced.model.to_toml(args.output)
     cost = reduced.cost(args.until, rtol=args.rtol)
+    plotted(args, (cost, "2"))
     document = documents.fields(cost) | {"fixed": reduced.fixed, "model": reduced.model.to_toml()}
     document["trajectory"] = (
         None if cost.trajectory is None else documents.of_dataset(cost.trajectory)

@@ -99,7 +99,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 @lru_cache(maxsize=65536)
 def band(cell: str) -> Band | None:
-    text = re.sub(r"^(?:ages?d?[ _:]*|y_?(?=[\dlg])|x(?=\d)|')", "", folded(cell))
+    text = re.sub(r"^x(\d+)\.(\d+)$", r"\1-\2", folded(cell))  # R's name for a column 5-9
+    text = re.sub(r"^(?:from |ages?d?[ _:]*|y_?(?=[\dlg])|x(?=\d)|')", "", text)
     if "e" in text and _PLAIN.fullmatch(text):
         return Band(float(text)) if 0 <= float(text) <= OLDEST else None
     for form, pattern in _FORMS.items():
@@ -112,7 +113,8 @@ def band(cell: str) -> Band | None:
         if low > high or OLDEST < high < math.inf:
             return None
         if form in ("single", "open"):
-            return Band(low, math.inf if form == "open" else None)
+            above = bool(re.match(r">[^=]|over", text))  # which may mean from the next year on
+            return Band(low, math.inf if form == "open" else None, float(above))
         if form in ("under", "up to"):
             return Band(0.0, high + units[0] * (form == "up to"))
         exact = {"<", "under", ")", "["} & {*parts} or text[0] == "(" or ends[-1] % 1

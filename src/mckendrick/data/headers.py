@@ -8,7 +8,7 @@ from itertools import pairwise
 from mckendrick.data import cells
 from mckendrick.data.rows import Row
 
-_NOTE = re.compile(r"#(?!n/a|\w+/?0?[!?]$)|\*|(sources?|notes?|footnotes?)\b")
+_NOTE = re.compile(r"#(?!n/a|\w+/?0?[!?]$)|\*|(sources?|notes?|footnotes?) ?:")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ _NAMES = {
     "lx": r"lx?|survivors?|survivorship",
     "other": r"(n|\d)?(d|l|t|e|a)x|life ?expectancy|deaths",
 }
+_WORDS = {"mx": "n?mx", "qx": "n?qx|prob|probability", "px": "n?px", "lx": "lx|survivors"}
 _STEEPEST = 0.15  # the greatest slope of log mortality that is carried into the open band
 
 
@@ -24,6 +25,10 @@ def measure_of(title: str, first: str) -> str | None:
     survivors, from Lx, their years; so where that is unsure, survivors start at a power of 10."""
     name = re.sub(r"[()_]", "", cells.folded(title).partition(" - ")[0])
     found = next((key for key, pattern in _NAMES.items() if re.fullmatch(pattern, name)), None)
+    if found is None:  # among other words, as in qx_male
+        words = re.sub(r"\b(n?[mqpl])\(x\)", r"\1x", cells.folded(title).replace("_", " "))
+        named = [key for key, word in _WORDS.items() if re.search(rf"(?<![a-z])({word})\b", words)]
+        found = named[0] if len(named) == 1 else None
     if found == "lx" and not re.fullmatch(r"1[0., ']*", first):
         return "lx at a later age" if title.strip().startswith("l") else "other"
     # Actuaries' tables have an M(x) too, which is no rate.

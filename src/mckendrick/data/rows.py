@@ -135,13 +135,17 @@ def _workbook_rows(path: Path, sheet: str | None) -> Rows:
 
 
 def is_frame(source: object) -> bool:
-    return hasattr(source, "itertuples") and hasattr(source, "columns")
+    return hasattr(source, "itertuples") or hasattr(source, "to_frame")
 
 
 def _frame_rows(frame: Any) -> Rows:
+    frame = frame if hasattr(frame, "columns") else frame.to_frame()
     numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
     aged = any(re.search(r"(?i)age|^x$", str(title)) for title in frame.columns)
-    if not numbered or (not aged and list(frame.index) != list(range(len(frame)))):
+    # Unnamed numbers are ages only if they start at 0 and cannot be those of the rows.
+    if not numbered or (
+        not aged and len(frame) and frame.index[0] == 0 < frame.index[-1] >= len(frame)
+    ):
         blank = frame.index.nlevels == 1 and frame.index.name is None
         frame = frame.reset_index(allow_duplicates=True, names=[""] if blank else None)
     titles = [x if isinstance(x, tuple) else (x,) for x in frame.columns]

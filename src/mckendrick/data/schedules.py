@@ -14,12 +14,13 @@ from mckendrick.data.cells import Band
 from mckendrick.data.headers import Column
 from mckendrick.data.mortality import MEASURES, measure_of
 from mckendrick.data.rows import Row
-from mckendrick.data.sheets import Sheet, is_age, listed
+from mckendrick.data.sheets import Sheet, age_unit, is_age, listed
 from mckendrick.errors import InputError
 from mckendrick.numerics.arrays import Array
 
 _YEAR = re.compile(r"(calendar |reference )?(years?|period|time)( ?period)?")
-_LABEL = re.compile(r".*(code|\bid|index|variant|notes?|rownames|grpspan)|locid|sexid|n|[1-9]\d?")
+_LABEL = re.compile(r".*(code|\bid|index|variant|notes?|rownames|grpspan)|locid|sexid|")
+_UPPER = re.compile(r"age[ _.]?(to|end|upper|max)|(upper|max|end|to)[ _.]?age.*")
 _FERTILITY = re.compile(r"asfr|n?fx|(age.specific )?fertility( rate)?")
 
 
@@ -97,7 +98,19 @@ def age_column(sheet: Sheet, name: str | None) -> Column | None:
         if 2 * sum(bool(cells.band(x)) and not cells.is_number(x) for x in texts) >= len(texts):
             return column
     first = sheet.columns[0]
-    return first if first.titles in ((), ("",)) and _mostly(edges(first)) else None
+    counting = first.titles and edges(first) in ([*range(k, k + len(edges(first)))] for k in (0, 1))
+    return first if first.titles in ((), ("",)) and _mostly(edges(first)) and not counting else None
+
+
+def age_label(sheet: Sheet, column: Column, row: list[str]) -> str:
+    """With the end of the band if that has a column of its own, and the unit in the title."""
+    label = row[column.index]
+    if not cells.is_number(label):
+        return label
+    for other in sheet.columns[sheet.columns.index(column) + 1 :][:1]:
+        if _UPPER.fullmatch(cells.folded(other.label)) and cells.band(row[other.index]):
+            label += f"-{row[other.index]}" if cells.is_number(row[other.index]) else ""
+    return label + age_unit(column)
 
 
 def _best(titles: Sequence[str], kind: str, first: Sequence[str]) -> list[int]:
@@ -119,10 +132,13 @@ def _title(column: Column) -> str:
 
 def _value_columns(sheet: Sheet, age: Column | None, wanted: Wanted) -> list[Column]:
     free = [x for x in sheet.columns if x != age and x not in sheet.chosen and not is_age(x)]
+    free = [x for x in free if not _UPPER.fullmatch(cells.folded(x.label))]
     if wanted.column is not None:
         found = sheet.called(wanted.column, [x for x in sheet.columns if x not in sheet.chosen])
     else:
         found = [x for x in free if not _is_label(sheet, x)]
+        if wanted.kind in ("mortality", "fertility"):  # n is the width of a band there
+            found = [x for x in found if x.label.lower() != "n"]
         found = found or [x for x in free if _is_numeric(sheet, x)] or free
     first = [sheet.rows[0][1][x.index] for x in found]
     found = [found[k] for k in _best(list(map(_title, found)), wanted.kind, first)]
@@ -169,7 +185,10 @@ def _is_spoilt_age(column: Column) -> bool:
 def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Column]]:
     """With what they are, and the columns that they have used."""
     across = [x for x in sheet.columns if x.titles and cells.band(x.titles[0])]
-    aged = wanted.age_column is not None or any(is_age(x) for x in sheet.columns if x not in across)
+    down = (x for x in sheet.columns if x not in across and is_age(x))
+    aged = wanted.age_column is not None or any(
+        any(map(cells.band, _texts(sheet.rows[:50], x))) for x in down
+    )
     year = next(filter(_is_year, sheet.columns), None) if wanted.by_year else None
 
     def when(row: Row) -> float | None:
@@ -208,7 +227,7 @@ def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Colum
     rows, title = _one_measure(sheet, sheet.rows, wanted, columns[0])
     found = [
         Entry(
-            row[1][age.index] if age else None,
+            age_label(sheet, age, row[1]) if age else None,
             when(row) or (_year_of(x) if wanted.by_year else None),
             row[1][x.index],
             row,
@@ -230,8 +249,29 @@ def several_rows(
     remedy = "\n  ".join(["Choose among them with `select`:", *choices])
     return InputError(
         f"{sheet.label} has several rows for {what} (lines {lines})",
-        (remedy if choices else "Remove the repeats.") + '\nTo add them up, set combine = "sum".',
+        (remedy if choices else "Remove the repeats.")
+        + '\nIf they are counts to be added up, set combine = "sum".',
     )
+
+
+def _combined(sheet: Sheet, rows: Sequence[Row], used: Sequence[Column], wanted: Wanted) -> str:
+    """What the rows of one age differ in, in words. A total among them would count twice."""
+    apart = [x for x in sheet.columns if x not in used and len({*_texts(rows, x)}) > 1]
+    apart = [x for x in apart if _is_label(sheet, x)]
+    for column in apart:
+        for text in _texts(rows, column):
+            if cells.is_summary(text) or cells.folded(text) in (
+                "both",
+                "both sexes",
+                "persons",
+                "t",
+            ):
+                raise InputError(
+                    f"the rows with {column.label} = {text} hold the others already",
+                    "Select those alone, or list the others in `select`.",
+                )
+    over = "; ".join(f"{x.label} = {listed(_texts(rows, x))}" for x in apart)
+    return f"Each value is the {wanted.combine} of several rows" + (f": {over}." if over else ".")
 
 
 def check_bands(bands: Sequence[Band], labels: Sequence[str], where: str, plain: bool) -> None:
@@ -289,6 +329,13 @@ def extract(sheet: Sheet, wanted: Wanted) -> Found:
         if len(same) > 1 and (not wanted.combine or sheet.cut):
             rows = [entries[k].row for k in same]
             raise several_rows(sheet, rows, used, f"age {labels[band]}")
+    if repeats := [same for same in groups.values() if len(same) > 1]:
+        notes.append(_combined(sheet, [entries[k].row for k in repeats[0]], used, wanted))
+        if wanted.kind != "curve" and len({len(same) for same in groups.values()}) > 1:
+            raise InputError(
+                f"{sheet.label} has more rows for some ages than for others",
+                "Add those that are missing, or choose rows with `select`.",
+            )
     if sheet.cut or not entries:
         problem = "is too large to hold whole" if sheet.cut else "has no values"
         raise InputError(f"{sheet.label} {problem}", "Choose its rows with `select`.")
@@ -300,7 +347,15 @@ def extract(sheet: Sheet, wanted: Wanted) -> Found:
         if len(known := values[same][np.isfinite(values[same])]):
             whole = known.mean() if wanted.combine == "mean" else known.sum()
             table[years.index(year or 0.0), places[band]] = whole
-    ageless = entries[0].age is None
+    ageless, names = entries[0].age is None, [labels[x] for x in bands]
+    if (
+        len(bands) > 1
+        and bands[-1].high == math.inf
+        and bands[-1].unit
+        and bands[-2].high == bands[-1].low
+    ):
+        if len(bands) == 2 or bands[-3].high != bands[-2].low:  # over 64, after 0-4 and 5-64
+            bands[-1] = Band(bands[-1].low + 1, math.inf)
     if ageless and len(bands) > 1:
         for column in (x for x in sheet.columns if x not in used and _is_label(sheet, x)):
             notes.append(f"The file has no ages; its column '{column.label}' was not used.")
@@ -309,6 +364,6 @@ def extract(sheet: Sheet, wanted: Wanted) -> Found:
         years if wanted.by_year else None,
         table,
         title,
-        [labels[x] for x in bands],
+        names,
         notes,
     )

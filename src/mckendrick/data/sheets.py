@@ -200,12 +200,21 @@ class Sheet:
         return np.array([read(cell) for _, cell in entries], dtype=float)
 
 
+def age_unit(column: Column) -> str:
+    """The unit that a title gives its plain numbers, as in Age (months), to put after each."""
+    unit = re.search(r"(?<![a-z])(month|week|day)s?\b", cells.folded(" ".join(column.titles[:1])))
+    return f" {unit[1]}s" if unit else ""
+
+
 def is_age(column: Column) -> bool:
     """By its title alone."""
     for title in column.titles[:2]:
         words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", title).casefold().split()
         words = re.sub(r"^age(?=gr|b|c|l|s)", "age ", " ".join(words)).split()
-        named = {"age", "ages", "alter", "edad", "\u00e2ge"} & {*words[:1], *words[-1:]}
+        named = {"age", "ages", "alter", "edad", "\u00e2ge"} & {
+            *words[: 1 + (words[:1] == ["lower"])],
+            *words[-1:],
+        }
         others = {"span", "grpspan", "width", "end", "upper", "to", "max", "id", "specific"}
         if words == ["x"] or (named and len(words) < 5 and not others & {*words}):
             return True

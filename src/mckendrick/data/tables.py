@@ -1,6 +1,7 @@
 """A data table as it is stated, and as it is read: in years, before any model's units."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.data import mortality
+from mckendrick.data import cells, mortality
 from mckendrick.data.cells import Band
 from mckendrick.data.matrices import read_matrix
 from mckendrick.data.rows import is_frame, rows_of
@@ -18,6 +19,7 @@ from mckendrick.data.sheets import Sheet, listed
 from mckendrick.data.steps import overlaps
 from mckendrick.errors import InputError, suggest
 from mckendrick.numerics.arrays import Array
+from mckendrick.showing import Shown
 
 KINDS = ("mortality", "fertility", "population", "curve", "contacts")
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
@@ -48,13 +50,14 @@ class Table:
     decimal: str | None = None
     combine: str | None = None
     total: float | None = None
+    measure: str | None = None
     years: bool | Sequence[float] | None = None
     bands: Sequence[float] | None = None
     smooth: bool | None = None
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(Shown):
     """A table as it is read.
 
     ages     the lower edge of each band; None for a matrix that has none
@@ -122,6 +125,14 @@ def _found(table: Table, folder: Path) -> Found:
         return read_matrix(source, table.select or {}, table.column, table.decimal)
     wanted = Wanted(table.kind, table.column, table.age_column, bool(table.years), table.combine)
     found = _complete(extract(Sheet(source, table.select or {}, table.decimal), wanted), table)
+    unit = re.search(
+        r"per ?1[0,. ]*00|%|\u2030|^10*00 ?n?[mq]|per ?cent", cells.folded(found.title)
+    )
+    if unit and table.kind in ("mortality", "fertility") and not (table.scale or table.total):
+        raise InputError(
+            f"the title '{found.title}' says that the values are not per person",
+            "Set `scale`: 0.001 for rates per 1000, or 0.01 for per cent.",
+        )
     if found.bands:
         check_bands(found.bands, found.labels, source.label, plain=table.kind != "curve")
         if found.bands[0].low and table.kind in ("mortality", "population"):
@@ -181,7 +192,7 @@ def _fertile_edges(bands: list[Band], labels: list[str]) -> Array:
 
 def _check_size(table: Table, ages: Array, values: Array, total: Array) -> None:
     """Refuse people's rates that are plainly per 1000."""
-    if table.file is None or table.scale or table.total or ages[-1] < 30:
+    if table.file is None or table.scale or table.total or (ages[-1] < 30 and ages[0] < 10):
         return
     if table.kind == "mortality" and np.median(values) > 0.6 and values.max() > 5:
         raise InputError(
@@ -195,6 +206,26 @@ def _check_size(table: Table, ages: Array, values: Array, total: Array) -> None:
             + ("per cent of total fertility" if shares else "per 1000"),
             "Give that total, as in total = 1.75." if shares else "Set scale = 0.001.",
         )
+
+
+def _measure(table: Table, found: Found, values: Array, notes: list[str]) -> str:
+    """Of mortality: as stated, else by the title, else mx."""
+    if table.measure is not None:
+        if table.measure not in mortality.MEASURES[:4]:
+            raise InputError(f"`measure` is '{table.measure}'", "Write mx, qx, px or lx.")
+        return table.measure
+    measure = mortality.measure_of(found.title, "1")
+    years_lived = found.title.strip()[:1] == "L" and math.log10(found.values[0, 0] or 2) % 1
+    if measure == "other" or (measure == "lx" and years_lived):
+        raise InputError(f"'{found.title}' gives no death rates", "Use mx, qx or lx.")
+    if measure is None and table.file is not None:
+        if values.shape[1] > 2 and values[0, -1] == 1 == values.max():
+            raise InputError(
+                "the last value is 1, as it is for probabilities of dying",
+                'Say what they are, with measure = "qx" or "mx".',
+            )
+        notes.append("No title names the measure, so the values are taken as death rates (mx).")
+    return measure or "mx"
 
 
 def read_table(table: Table, folder: Path) -> Schedule:
@@ -216,10 +247,7 @@ def read_table(table: Table, folder: Path) -> Schedule:
         )
     a_year = DAYS["year"] / days_in(table.per or "year")
     if table.kind == "mortality":
-        measure = mortality.measure_of(found.title, "1") or "mx"
-        years_lived = found.title.strip()[:1] == "L" and math.log10(found.values[0, 0] or 2) % 1
-        if measure == "other" or (measure == "lx" and years_lived):
-            raise InputError(f"'{found.title}' gives no death rates", "Use mx, qx or lx.")
+        measure = _measure(table, found, values, notes)
         rows = [mortality.hazards(measure, ages, x, bands[-1].high != math.inf) for x in values]
         values = np.array([x for x, _ in rows]) / (1.0 if measure == "mx" else a_year)
         notes.append(rows[-1][1])
@@ -280,7 +308,7 @@ def inline(table: Table) -> Table:
     ages = [] if found.ages is None else [*found.ages.tolist(), *filter(None, [found.end])]
     return replace(
         table,
-        **dict.fromkeys((*_FOR_FILES, "file", "scale", "total")),  # type: ignore[arg-type]
+        **dict.fromkeys((*_FOR_FILES, "file", "scale", "total", "measure")),  # type: ignore[arg-type]
         values=found.values.tolist(),
         ages=ages or None,
         years=None if found.years is None else found.years.tolist(),

@@ -108,6 +108,18 @@ class End:
     open: bool
 
 
+def _across(surface: Surface, point: Point, along: Array, spread: Array) -> Point:
+    """The highest point at right angles to a direction. A breakpoint that passes an age or a time
+    in the data makes a ridge, so each is also tried from further out on both sides."""
+    box, pull = surface.box, spread @ along
+    within, found = spread - np.outer(pull, pull) / (along @ pull), [point]
+    for k in (k for k in surface.breaking if within[k, k] > 1e-6 * spread[k, k]):
+        for step in np.outer([-1.5, 1.5], within[k] / np.sqrt(within[k, k])):
+            inside = ((point.place + step > box.low) & (point.place + step < box.high)).all()
+            found += filter(None, [surface.at(point.place + step)] if inside else [])
+    return max((climb(surface, x, 2e-3, along).point for x in found), key=lambda x: x.level)
+
+
 def profile_end(surface: Surface, top: Point, along: Array, spread: Array, root: float) -> End:
     """The furthest point in the direction `along` at which twice the fall of the log-likelihood
     is root**2. `spread` is the covariance at the top."""
@@ -130,7 +142,7 @@ def profile_end(surface: Surface, top: Point, along: Array, spread: Array, root:
                 raise surface.failure
             wall = distance
             continue
-        point = climb(surface, point, 2e-3, along).point if len(along) > 1 else point
+        point = _across(surface, point, along, spread) if len(along) > 1 else point
         if point.level > top.level + 0.02:
             raise Higher(point)
         reached = float(np.sqrt(2 * max(top.level - point.level, 0.0)))

@@ -10,14 +10,14 @@ import numpy as np
 
 from mckendrick.data import cells
 from mckendrick.data.rows import column_rows, rows_of
-from mckendrick.data.schedules import age_column, several_rows
+from mckendrick.data.schedules import age_column, age_label, several_rows
 from mckendrick.data.sheets import Sheet
 from mckendrick.data.tables import DAYS
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import graph
 from mckendrick.model.groups import Groups, Place, plain
 from mckendrick.model.lowering import FUNCTIONS, Scope
-from mckendrick.model.model import Model, units_of
+from mckendrick.model.model import Model, compiler_of, units_of, with_data
 from mckendrick.model.parser import parse
 from mckendrick.model.parts import Data, Origin, as_keys
 from mckendrick.numerics.arrays import Array
@@ -114,7 +114,7 @@ class _Reader:
             bands = [
                 cells.Band(np.nan)
                 if cells.is_missing(cell := row[column.index]) or cells.is_summary(cell)
-                else cells.checked_band(cell, self.sheet.place(line))
+                else cells.checked_band(age_label(self.sheet, column, row), self.sheet.place(line))
                 for line, row in self.sheet.rows
             ]
         lows = sorted({x.low for x in bands if x.low == x.low})
@@ -237,6 +237,22 @@ def _merged(found: Observations, reader: _Reader, kept: Array) -> Observations:
         times=None if found.times is None else found.times[rows[first]],
         groups={name: x[rows[first]] for name, x in found.groups.items()},
     )
+
+
+def in_place(model: Model) -> Model:
+    """With the rows of its data sets in the model itself, for a machine that lacks their files."""
+    origin, found = compiler_of(model).origin, {}
+    for name, data in model.data.items():
+        with origin.at("data", name):
+            sheet = _Reader(model, data, origin, name).sheet
+            columns = {x.label: [row[x.index] for _, row in sheet.rows] for x in sheet.columns}
+            mark = sheet.decimal_of(
+                [x for own in columns.values() for x in own[:200] if cells.is_number(x)]
+            )
+        found[name] = replace(
+            data, file=None, sheet=None, select=None, values=columns, decimal=mark
+        )
+    return with_data(model, found) if found else model
 
 
 def read(model: Model, origin: Origin, name: str) -> Observations:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mckendrick.errors import ConvergenceError, McKendrickError
+from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.fitting.laws import Judged, judged
 from mckendrick.fitting.predictions import Predictions
+from mckendrick.model import landmarks
 from mckendrick.numerics.arrays import Array
 
 
@@ -92,6 +94,20 @@ class Surface:
         self.predictions, self.box, self.rtol = predictions, box, rtol
         self.failure: McKendrickError | None = None
         self.tick: Callable[[], None] = lambda: None
+
+    @cached_property
+    def breaking(self) -> list[int]:
+        """The parameters that move a breakpoint."""
+        box = self.box
+
+        def switches(place: Array) -> set[object]:
+            try:
+                return {*landmarks.switches(self.predictions.compiled(box.named(place))[1].rates)}
+            except InputError:
+                return set()
+
+        moves = np.diag(np.where(box.start < (box.low + box.high) / 2, 1e-3, -1e-3))
+        return [k for k, x in enumerate(moves) if switches(box.start + x) != switches(box.start)]
 
     def at(self, place: Array, rtol: float | None = None) -> Point | None:
         self.tick()

@@ -18,6 +18,7 @@ from mckendrick.model.graph import Node
 from mckendrick.model.groups import Groups, nested
 from mckendrick.model.parts import Change, Compartment, Data, Expression, Flow, Mixing, Origin
 from mckendrick.model.system import System
+from mckendrick.showing import Shown
 
 FORMAT = 1
 KEYS = (
@@ -26,7 +27,7 @@ KEYS = (
 )
 
 
-class Model:
+class Model(Shown):
     """A population or epidemic model, checked as it is built.
 
     The arguments are the keys of the model file. `age` is `(min, max)` or a mapping with those

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mckendrick.showing import Shown
+
 
 class Unmet(Exception):
     """A hypothesis of the paper fails; the message says which."""
@@ -42,7 +44,7 @@ def result(holds: bool | None, yes: str, no: str) -> Result:
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(Shown):
     """What one paper says about a model.
 
     title    its authors and subject

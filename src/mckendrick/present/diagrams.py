@@ -1,10 +1,10 @@
 """A bifurcation diagram, with its curves and orbits, as text for a terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mckendrick.api.cycles import Orbits
+from mckendrick.api.cycles import Orbit, Orbits
 from mckendrick.api.diagram import Diagram
 from mckendrick.api.points import Bifurcation, Curve
 from mckendrick.model.model import Model
@@ -33,7 +33,7 @@ def _point(point: Bifurcation, shown: str) -> list[str]:
     ]
 
 
-def _curve(terminal: Terminal, curve: Curve) -> None:
+def curve(terminal: Terminal, curve: Curve) -> None:
     columns = {name: (x, curve.errors["parameters"][name]) for name, x in curve.parameters.items()}
     if curve.frequency is not None:
         columns["frequency "] = curve.frequency, curve.errors["frequency"]
@@ -46,16 +46,23 @@ def _curve(terminal: Terminal, curve: Curve) -> None:
     terminal.say(f"First end: {curve.ends[0]}. Last end: {curve.ends[1]}.", indent=2)
 
 
-def _orbits(terminal: Terminal, orbits: Orbits, vary: str, shown: str) -> None:
-    rows, summaries = [], ("mean", "minimum", "maximum")
+def orbit_table(terminal: Terminal, orbits: Sequence[Orbit]) -> None:
+    family = orbits[0]._trail.family
+    rows, summaries, shown = [], ("mean", "minimum", "maximum"), _watched(family.model)
     for orbit in (orbits[k] for k in some_rows(len(orbits))):
         errors = orbit.errors
         row = [figure(getattr(orbit, key), errors[key]) for key in ("parameter", "period")]
         for key in summaries:
             row.append(figure(getattr(orbit, key)["totals"][shown], errors[key]["totals"][shown]))
         rows.append([*row, _STABILITY[orbit.stable]])
-    if rows:
-        terminal.table(rows, "rrrrrl", [vary, "period", *(f"{x} {shown}" for x in summaries), ""])
+    header = [family.spans[0].name, "period", *(f"{x} {shown}" for x in summaries), ""]
+    terminal.table(rows, "rrrrrl", header)
+
+
+def orbits(terminal: Terminal, orbits: Orbits) -> None:
+    vary = orbits._trail.family.spans[0].name
+    if orbits:
+        orbit_table(terminal, orbits)
     else:
         terminal.say("The family has no orbit at the values asked for.", indent=2)
     for change in orbits.changes:
@@ -72,7 +79,7 @@ def show(
     model: Model,
     diagram: Diagram,
     curves: Mapping[int, Curve],
-    orbits: Mapping[int, Orbits],
+    families: Mapping[int, Orbits],
 ) -> None:
     """Curves and orbits are keyed by the index of their point."""
     vary, shown = diagram.vary, _watched(model)
@@ -109,9 +116,9 @@ def show(
         )
         if index in curves:
             heading(f"The curve through {origin}")
-            _curve(terminal, curves[index])
-        if index in orbits:
+            curve(terminal, curves[index])
+        if index in families:
             heading(f"Periodic orbits from {origin}")
-            _orbits(terminal, orbits[index], vary, shown)
+            orbits(terminal, families[index])
     terminal.say()
-    terminal.say(f"Search: {diagram.search}. --json gives every number.", "dim")
+    terminal.say(f"Search: {diagram.search}.", "dim")

@@ -72,6 +72,18 @@ def of_dataset(data: "xr.Dataset", leave_out: tuple[str, ...] = ()) -> Document:
     return document
 
 
+def of_sweep(data: "xr.Dataset") -> Document:
+    """Each variable with its dimensions, since those differ from one sweep to the next."""
+    return {
+        **data.attrs,
+        "coordinates": {str(name): x.to_numpy() for name, x in data.coords.items()},
+        "variables": {
+            str(name): {"dimensions": x.dims, "values": x.to_numpy()}
+            for name, x in data.data_vars.items()
+        },
+    }
+
+
 def of_r0(result: Reproduction | None, profiles: bool = False) -> Document:
     if result is None:
         return {

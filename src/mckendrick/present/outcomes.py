@@ -160,8 +160,7 @@ def comparison(terminal: Terminal, model: Model, data: "xr.Dataset") -> None:
                 terminal.table(rows, "lrrr", ["", "number", "averted", ""])
 
 
-def target(terminal: Terminal, model: Model, result: Target) -> None:
-    terminal.title(model)
+def target(terminal: Terminal, result: Target) -> None:
     for finding in result.findings:
         terminal.say(finding)
     if result.parameter is not None:
@@ -172,11 +171,10 @@ def target(terminal: Terminal, model: Model, result: Target) -> None:
         )
 
 
-def reduction(terminal: Terminal, model: Model, reduced: Reduction, cost: Cost) -> None:
+def cost(terminal: Terminal, cost: Cost) -> None:
     def share(x: float | None, sign: str = "+") -> str:
         return "" if x is None else f"{100 * x:{sign}.3g}%"
 
-    terminal.title(model)
     rows = []
     for key, words in (("r0", "R0"), ("growth_rate", "growth rate")):
         if (pair := getattr(cost, key)) and None not in pair.values():
@@ -187,7 +185,7 @@ def reduction(terminal: Terminal, model: Model, reduced: Reduction, cost: Cost) 
                     share(cost.difference[key]),
                 ]
             )
-    for name in model.compartments if cost.equilibrium else ():
+    for name in cost.difference["equilibrium"] or ():
         numbers = (
             figure(x[name], cost.errors["equilibrium"][k][name])
             for k, x in (cost.equilibrium or {}).items()
@@ -208,5 +206,10 @@ def reduction(terminal: Terminal, model: Model, reduced: Reduction, cost: Cost) 
     terminal.table(rows, "lrrr", ["", "continuous", "in groups", "difference"])
     for note in cost.notes:
         terminal.say(note)
+
+
+def reduction(terminal: Terminal, model: Model, reduced: Reduction, costs: Cost) -> None:
+    terminal.title(model)
+    cost(terminal, costs)
     if reduced.fixed:
         terminal.say(f"These parameters became numbers: {', '.join(reduced.fixed)}.")

@@ -1,7 +1,8 @@
 """Tables, fits and sensitivities, as text for a terminal."""
 
+from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mckendrick.data.tables import Schedule
 from mckendrick.model.model import Model
 from mckendrick.present.terminal import Terminal, figure, some_rows
+from mckendrick.sweeps.gathering import ORDERS, outputs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,7 +62,7 @@ def _estimates(
         terminal.say()
 
 
-def fit(terminal: Terminal, result: "Fit", saved: Path | None) -> None:
+def fit(terminal: Terminal, result: "Fit") -> None:
     terminal.title(result.model)
     for warning in result.warnings:
         terminal.say(f"Warning: {warning}", "bold")
@@ -88,8 +90,6 @@ def fit(terminal: Terminal, result: "Fit", saved: Path | None) -> None:
             for k in some_rows(count)
         ]
         terminal.table(rows, "r" * len(columns), list(columns))
-    terminal.say()
-    terminal.say(f"Saved {saved}." if saved else "--output FILE.toml saves the fitted model.")
 
 
 def _responses(terminal: Terminal, heading: str, found: Mapping[str, "Response | None"]) -> None:
@@ -131,3 +131,40 @@ def sensitivity(
     for note in result.notes:
         terminal.say(note)
     terminal.say("An elasticity is the change in per cent for a change of one per cent.")
+
+
+def sweep(terminal: Terminal, model: Model, data: "xr.Dataset") -> None:
+    terminal.title(model)
+    failures = Counter(data["failure"].to_numpy().ravel().tolist())
+    count, failed = failures.total(), failures.total() - failures.pop("", 0)
+    terminal.say(
+        f"{data.attrs['analysis']} at {count} points"
+        + f", of which {failed} failed" * bool(failed)
+        + "."
+    )
+    for reason, times in failures.most_common(3):
+        terminal.say(f"{times} failed: {reason}", indent=2)
+    last = data.isel(t=-1) if "t" in data.dims else data
+    when = f" at t = {last['t'].item():g}" if "t" in data.dims else ""
+    for suffix, along, heading in (
+        ("quantiles", "quantile", "Quantiles over the points that have a value"),
+        *((x, "parameter", f"Sobol indices of {x.replace('_', ' ')}") for x in ORDERS),
+    ):
+        rows = []
+        for name in (x for x in outputs(data) if f"{x}_{suffix}" in data and "_by_group" not in x):
+            array = last[f"{name}_{suffix}"].transpose(..., along)
+            labels = product(*(array[x].to_numpy() for x in array.dims[:-1]))
+            for label, row in zip(
+                labels, array.to_numpy().reshape(-1, array.shape[-1]), strict=True
+            ):
+                cells = [f"{x:.5g}" if along == "quantile" else f"{x:.3f}" for x in row]
+                rows += (
+                    [[" ".join([name, *map(str, label)]), *cells]] if np.isfinite(row).any() else []
+                )
+        if rows:
+            terminal.say()
+            terminal.say(heading + when, "bold")
+            titles = [x if isinstance(x, str) else f"{100 * x:g}%" for x in data[along].to_numpy()]
+            terminal.table(rows[:40], "l" + "r" * len(titles), ["", *titles])
+    if failed and data.attrs["design"] == "sobol":
+        terminal.say("Sobol indices need every point: narrow the ranges so that none fails.")

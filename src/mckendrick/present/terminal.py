@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from rich.console import Console
@@ -48,13 +48,18 @@ def _root(z: complex, error: float) -> str:
     return figure(z.real, error) + (f" +/- {figure(z.imag, error)}i" if z.imag else "")
 
 
-def _given(value: Any) -> str:
+def given_in_words(value: Any) -> str:
     """What a key of the model holds."""
     if isinstance(value, Mapping):
-        return ", ".join(f"{key} {_given(x)}" for key, x in value.items())
+        inner = {k: f"({given_in_words(x)})" for k, x in value.items() if isinstance(x, Mapping)}
+        return ", ".join(f"{k} = {inner.get(k) or given_in_words(x)}" for k, x in value.items())
     if isinstance(value, tuple):
-        return ", ".join(map(_given, value))
-    return "a Python function" if callable(value) else str(value)
+        return ", ".join(map(given_in_words, value))
+    return (
+        "a Python function"
+        if callable(value)
+        else str(value).removesuffix(".0" * isinstance(value, float))
+    )
 
 
 def _leaves(name: str, value: Any, error: Any) -> Iterator[tuple[str, float, float]]:
@@ -73,8 +78,10 @@ class _Console(Console):
 class Terminal:
     """Users' text is printed as it is, never read as markup."""
 
-    def __init__(self) -> None:
-        self.console = _Console(markup=False, highlight=False, emoji=False)
+    def __init__(self, file: IO[str] | None = None) -> None:
+        plain: dict[str, Any] = {"width": 100, "force_terminal": False, "force_jupyter": False}
+        keys = {"file": file, **plain} if file else {}
+        self.console = _Console(markup=False, highlight=False, emoji=False, **keys)
 
     def say(self, text: str = "", style: str = "", indent: int = 0) -> None:
         self.console.print(
@@ -96,8 +103,7 @@ class Terminal:
             self.say(model.name, "bold")
             self.say()
 
-    def model(self, model: Model) -> None:
-        self.title(model)
+    def structure(self, model: Model) -> None:
         unit = f" ({model.time_unit}s)".replace("ss)", "s)") if model.time_unit else ""
         if model.age:
             self.say(f"Ages {model.age[0]:g} to {model.age[1]:g}{unit}")
@@ -118,11 +124,13 @@ class Terminal:
         )
         self.say("Flows", "bold")
         rows = []
-        for keys in map(as_keys, model.flows):
+        for number, keys in enumerate(map(as_keys, model.flows), 1):
             name, target = keys.pop("name", ""), keys.pop("to", "out")
             source = keys.pop("from", None) or next(iter(keys))
             how = ", ".join(
-                _given(x) if key in ("rate", source) and len(keys) == 1 else f"{key} {_given(x)}"
+                given_in_words(x)
+                if key in ("rate", source) and len(keys) == 1
+                else given_in_words({key: x})
                 for key, x in keys.items()
             )
             each = (
@@ -132,25 +140,27 @@ class Terminal:
                 or not model.compartments[target].groups
                 else " (into each group)"
             )
-            rows.append([f"{_given(source)} -> {target}", how + each, name])
-        self.table(rows, "lll")
+            rows.append([f"{number}", f"{given_in_words(source)} -> {target}", how + each, name])
+        self.table(rows, "rlll")
+
+    def model(self, model: Model) -> None:
+        self.title(model)
+        self.structure(model)
         if model.parameters:
             self.say("Parameters", "bold")
             self.table(([name, f"{x:.12g}"] for name, x in model.parameters.items()), "lr")
-        self.say()
-        for name in (name for name, part in model.mixing.items() if part.function is not None):
-            self.say(
-                f"The mixing function '{name}' meets the four axioms in each population tried."
-            )
-        self.say("The model is valid.")
 
     def examples(self, titles: Mapping[str, str]) -> None:
         self.table(titles.items(), "ll")
         self.say()
         self.say("Run one with `mckendrick analyze NAME`; copy it with `mckendrick examples NAME`.")
 
+    def threshold_line(self, result: Reproduction) -> None:
+        error = result.errors["r0"]
+        self.say(f"R0 = {figure(result.value, error)}  ({error_words(error) or 'exactly'})", "bold")
+
     def _threshold(self, result: Reproduction, unit: str) -> None:
-        errors, how = result.errors, error_words(result.errors["r0"]) or "exactly"
+        errors = result.errors
 
         def row(key: str, words: str, after: str) -> list[str]:
             return [
@@ -160,7 +170,7 @@ class Terminal:
                 after,
             ]
 
-        self.say(f"R0 = {figure(result.value, errors['r0'])}  ({how})", "bold")
+        self.threshold_line(result)
         rows = [["growth rate", "does not exist", "", ""]]
         if result.growth_rate is not None:
             rows = [row("growth_rate", "growth rate", f"per {unit or 'time unit'}")]
@@ -184,7 +194,9 @@ class Terminal:
         words = list(map(_root, roots, errors))
         self.table((["", *words[i : i + 2]] for i in range(0, len(words), 2)), "lll")
 
-    def _equilibrium(self, number: int, state: Equilibrium, unit: str) -> None:
+    def equilibrium(
+        self, number: int | None, state: Equilibrium, unit: str, roots: bool = True
+    ) -> None:
         self.say()
         kind = state.kind.replace("_", "-") if any(state.totals.values()) else "nobody is left"
         absent = [name for name, total in state.totals.items() if not total]
@@ -193,7 +205,7 @@ class Terminal:
             if absent and state.kind in ("endemic", "positive")
             else ""
         )
-        self.say(f"Equilibrium {number}: {kind}", "bold")
+        self.say(f"Equilibrium{f' {number}' if number else ''}: {kind}", "bold")
         verdict = stability_in_words(state, unit)
         self.say(f"{verdict[0].upper()}{verdict[1:]}.", "green" if state.stable else "red", 2)
         rows = []
@@ -214,6 +226,12 @@ class Terminal:
                 )
                 rows.append([name, figure(value, error), error_words(error), what])
         self.table(rows, "lrll")
+        if roots:
+            self.spectrum(state)
+        for note in state.notes:
+            self.say(note, indent=2)
+
+    def spectrum(self, state: Equilibrium) -> None:
         count = state.unstable_roots
         unstable = f"{'many' if count is None else count or 'none'} unstable"
         if state.roots:
@@ -224,13 +242,11 @@ class Terminal:
             self.roots(state.roots, state.errors["roots"])
         elif -math.inf < state.roots_right_of < 0:
             self.say(f"Roots: {unstable}, and none right of {state.roots_right_of:.3g}.", indent=2)
-        for note in state.notes:
-            self.say(note, indent=2)
 
-    def equilibria(self, model: Model, found: Equilibria) -> None:
+    def equilibria(self, found: Equilibria, *, roots: bool = True) -> None:
         self.say(f"{len(found) or 'No'} equilibri{'um' if len(found) == 1 else 'a'} found.")
         for number, state in enumerate(found, 1):
-            self._equilibrium(number, state, model.time_unit)
+            self.equilibrium(number, state, state._model.time_unit, roots)
         self.say()
         self.say(f"Search: {found.search}.", "dim")
 
@@ -243,7 +259,7 @@ class Terminal:
             self._threshold(analysis.r0, model.time_unit)
         if analysis.equilibria is not None:
             self.say()
-            self.equilibria(model, analysis.equilibria)
+            self.equilibria(analysis.equilibria)
 
     def series(self, data: "xr.Dataset", name: str, along: str, heading: str) -> None:
         """A few rows of a variable, with a column for each of its other labels."""

@@ -22,8 +22,11 @@ _WORDS = {
 _WIDEST = 6  # columns of a matrix
 
 
-def _paper(terminal: Terminal, paper: Paper) -> None:
+def paper(terminal: Terminal, paper: Paper) -> None:
     terminal.say(paper.title, "bold")
+    if not paper.applies:
+        terminal.say(f"Does not apply: {paper.reason}.", indent=2)
+        return
     rows = [
         [name, figure(x, paper.errors[name]), error_words(paper.errors[name]), _WORDS.get(name, "")]
         for name, x in paper.values.items()
@@ -47,10 +50,5 @@ def _paper(terminal: Terminal, paper: Paper) -> None:
 
 def show(terminal: Terminal, model: Model, papers: Mapping[str, Paper]) -> None:
     terminal.title(model)
-    for paper in papers.values():
-        if paper.applies:
-            _paper(terminal, paper)
-    for paper in papers.values():
-        if not paper.applies:
-            terminal.say(paper.title, "bold")
-            terminal.say(f"Does not apply: {paper.reason}.", indent=2)
+    for found in sorted(papers.values(), key=lambda x: not x.applies):
+        paper(terminal, found)

@@ -1,7 +1,7 @@
 """How often the 95% intervals of fits hold the values that made the data.
 
 The data come from closed forms and from SciPy's solver, not from mckendrick.
-Usage: python benchmarks/coverage.py [sera|counts] [REPEATS]
+Usage: python benchmarks/intervals.py [sera|counts] [REPEATS]
 """
 
 import sys

@@ -1,0 +1,1 @@
+"""One analysis at many sets of parameters."""
