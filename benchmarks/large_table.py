@@ -25,6 +25,5 @@ with tempfile.TemporaryDirectory() as folder:
         mk.read_table(mk.Table(file=file, kind="mortality", select=select))
         took, size = time.perf_counter() - began, file.stat().st_size / 1e6
         first, peak = first or took / size, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        print(
-            f"{size:4.0f} MB: {took:4.1f} s, {took / size / first:.2f} of the first a MB; {peak:.0f} MB peak"
-        )
+        ratio = took / size / first
+        print(f"{size:4.0f} MB: {took:4.1f} s, {ratio:.2f} of the first a MB; {peak:.0f} MB peak")

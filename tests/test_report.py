@@ -9,10 +9,20 @@ from building import build, way
 
 import mckendrick as mk
 
-SECTIONS = (
-    "Findings|Flows|Equations|Parameters|Data sources|R0|Equilibria|Roots|Simulation|Theorems"
-    "|Bifurcations|Method and accuracy"
-).split("|")
+SECTIONS = [
+    "Findings",
+    "Flows",
+    "Equations",
+    "Parameters",
+    "Data sources",
+    "R0",
+    "Equilibria",
+    "Roots",
+    "Simulation",
+    "Theorems",
+    "Bifurcations",
+    "Method and accuracy",
+]
 HOSTILE = '</title><script>document.title="run"</script><img src=x onerror=alert(1)> {{ 7 * 7 }}'
 
 

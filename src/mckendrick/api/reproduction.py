@@ -134,7 +134,7 @@ class Reproduction(Shown):
         if age_bands is not None:
             edges = np.minimum(bands.age_band_edges(system, age_bands), edges[-1])
         ways, cases, errors = offspring(self._solved(), edges)
-        ends = [(np.nan,) * 2 if x.band is None else edges[x.band : x.band + 2] for x in ways]
+        ends = [np.full(2, np.nan) if x.band is None else edges[x.band : x.band + 2] for x in ways]
         names = {"compartment": ("type", [system.pools[x.pool].owner for x in ways])}
         ages = {
             key: ("type", x) for key, x in zip(("age", "age_end"), np.transpose(ends), strict=True)

@@ -81,7 +81,7 @@ def save(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
     """Write a dataset, whole or not at all.
 
     A name that ends in .nc gives NetCDF with everything, which `xarray.load_dataset` reads back.
-    One that ends in .csv gives a simulation's time series, without the profiles, or a sweep's points.
+    One that ends in .csv gives a simulation's time series (no profiles), or a sweep's points.
     """
     target = Path(path)
     check_target(target)

@@ -11,17 +11,25 @@ import numpy as np
 
 from mckendrick.data import cells
 from mckendrick.data.cells import Band
+from mckendrick.data.columns import (
+    Wanted,
+    age_column,
+    age_label,
+    best_of,
+    is_label,
+    is_numeric,
+    is_year,
+    texts_of,
+    title_of,
+    value_columns,
+    year_of,
+)
 from mckendrick.data.headers import Column
-from mckendrick.data.mortality import MEASURES, measure_of
+from mckendrick.data.mortality import measure_of
 from mckendrick.data.rows import Row
-from mckendrick.data.sheets import Sheet, age_unit, is_age, listed
+from mckendrick.data.sheets import Sheet, is_age, listed
 from mckendrick.errors import InputError
 from mckendrick.numerics.arrays import Array
-
-_YEAR = re.compile(r"(calendar |reference )?(years?|period|time)( ?period)?")
-_LABEL = re.compile(r".*(code|\bid|index|variant|notes?|rownames|grpspan)|locid|sexid|")
-_UPPER = re.compile(r"age[ _.]?(to|end|upper|max)|(upper|max|end|to)[ _.]?age.*")
-_FERTILITY = re.compile(r"asfr|n?fx|(age.specific )?fertility( rate)?")
 
 
 @dataclass(frozen=True)
@@ -44,132 +52,16 @@ class Found:
     notes: list[str]
 
 
-@dataclass(frozen=True)
-class Wanted:
-    kind: str
-    column: str | None = None
-    age_column: str | None = None
-    by_year: bool = False
-    combine: str | None = None
-
-
-def _texts(rows: Sequence[Row], column: Column) -> list[str]:
-    return [row[column.index] for _, row in rows]
-
-
-def _is_year(column: Column) -> bool:
-    return bool(column.titles and _YEAR.fullmatch(cells.folded(column.titles[0])))
-
-
-def _is_numeric(sheet: Sheet, column: Column) -> bool:
-    texts = [x for x in _texts(sheet.rows[:500], column) if not cells.is_missing(x)]
-    return 2 * sum(map(cells.is_number, texts)) >= max(len(texts), 1)
-
-
-def _is_label(sheet: Sheet, column: Column) -> bool:
-    """Whether it tells rows apart, rather than holds values."""
-    title = cells.folded(column.titles[0]) if column.titles else "value"
-    return _is_year(column) or bool(_LABEL.fullmatch(title)) or not _is_numeric(sheet, column)
-
-
-def _mostly(edges: Sequence[float | None]) -> bool:
-    return 2 * edges.count(None) < len(edges)
-
-
-def age_column(sheet: Sheet, name: str | None) -> Column | None:
-    if name is not None:
-        return sheet.column(name)
-
-    def edges(column: Column) -> list[float | None]:
-        return [x.low if (x := cells.band(y)) else None for y in _texts(sheet.rows[:500], column)]
-
-    found = [x for x in sheet.columns if is_age(x) and not cells.band(x.label)]
-    found = [x for x in found if any(y is not None for y in edges(x))] or found[:1]
-    if len({tuple(edges(x)) for x in found}) > 1:
-        raise InputError(
-            f"it is not clear which column of {sheet.label} holds the ages",
-            f"Name one with `age_column`: {listed(x.label for x in found)}.",
-        )
-    if found or len(sheet.columns) == 1:
-        return found[0] if found else None
-    # With no such title: labels such as 5-9, or rising numbers in a first column with no title.
-    for column in sheet.columns:
-        texts = _texts(sheet.rows[:500], column)
-        if 2 * sum(bool(cells.band(x)) and not cells.is_number(x) for x in texts) >= len(texts):
-            return column
-    first = sheet.columns[0]
-    counting = first.titles and edges(first) in ([*range(k, k + len(edges(first)))] for k in (0, 1))
-    return first if first.titles in ((), ("",)) and _mostly(edges(first)) and not counting else None
-
-
-def age_label(sheet: Sheet, column: Column, row: list[str]) -> str:
-    """With the end of the band if that has a column of its own, and the unit in the title."""
-    label = row[column.index]
-    if not cells.is_number(label):
-        return label
-    for other in sheet.columns[sheet.columns.index(column) + 1 :][:1]:
-        if _UPPER.fullmatch(cells.folded(other.label)) and cells.band(row[other.index]):
-            label += f"-{row[other.index]}" if cells.is_number(row[other.index]) else ""
-    return label + age_unit(column)
-
-
-def _best(titles: Sequence[str], kind: str, first: Sequence[str]) -> list[int]:
-    """The places of the titles that name what a table of this kind holds; else all."""
-    if kind == "mortality":
-        measures = [measure_of(*pair) for pair in zip(titles, first, strict=True)]
-        best = next((x for x in MEASURES if x in measures), "")
-        found = [k for k, x in enumerate(measures) if x == best]
-    else:
-        named = (_FERTILITY.fullmatch(cells.folded(x)) and kind == "fertility" for x in titles)
-        found = [k for k, fits in enumerate(named) if fits]
-    return found or list(range(len(titles)))
-
-
-def _title(column: Column) -> str:
-    named = [x for x in column.titles if measure_of(x, "1")]
-    return named[0] if named else column.label
-
-
-def _value_columns(sheet: Sheet, age: Column | None, wanted: Wanted) -> list[Column]:
-    free = [x for x in sheet.columns if x != age and x not in sheet.chosen and not is_age(x)]
-    free = [x for x in free if not _UPPER.fullmatch(cells.folded(x.label))]
-    if wanted.column is not None:
-        found = sheet.called(wanted.column, [x for x in sheet.columns if x not in sheet.chosen])
-    else:
-        found = [x for x in free if not _is_label(sheet, x)]
-        if wanted.kind in ("mortality", "fertility"):  # n is the width of a band there
-            found = [x for x in found if x.label.lower() != "n"]
-        found = found or [x for x in free if _is_numeric(sheet, x)] or free
-    first = [sheet.rows[0][1][x.index] for x in found]
-    found = [found[k] for k in _best(list(map(_title, found)), wanted.kind, first)]
-    if not found:
-        raise InputError(f"{sheet.label} has no column of values", "Add one beside the ages.")
-    years = [x for x in found if _year_of(x)]
-    if wanted.by_year and years and len({*map(_year_of, years)}) == len(years):
-        return years
-    if len(found) > 1:
-        raise InputError(
-            f"it is not clear which column of {sheet.label} holds the values",
-            f"Name one with `column`: {listed((x.label for x in found), 32)}."
-            + " For all the years, set years = true." * (len(years) > 1),
-        )
-    return found
-
-
-def _year_of(column: Column) -> float | None:
-    return next(filter(None, map(cells.first_year, column.titles)), None)
-
-
 def _one_measure(
     sheet: Sheet, rows: list[Row], wanted: Wanted, value: Column
 ) -> tuple[list[Row], str]:
     """Where measures are stacked: the rows of the one that suits the kind, and its name."""
-    for column in (x for x in sheet.columns if not _is_numeric(sheet, x)):
+    for column in (x for x in sheet.columns if not is_numeric(sheet, x)):
         firsts = {cells.folded(row[column.index]): row for _, row in reversed(rows)}
         names = [row[column.index] for row in firsts.values()]
         known = any(measure_of(x, "1") for x in names) and wanted.kind == "mortality"
         best = [
-            names[k] for k in _best(names, wanted.kind, [x[value.index] for x in firsts.values()])
+            names[k] for k in best_of(names, wanted.kind, [x[value.index] for x in firsts.values()])
         ]
         if len(best) == 1 and (known or len(names) > 1):
             name = cells.folded(best[0])
@@ -187,9 +79,9 @@ def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Colum
     across = [x for x in sheet.columns if x.titles and cells.band(x.titles[0])]
     down = (x for x in sheet.columns if x not in across and is_age(x))
     aged = wanted.age_column is not None or any(
-        any(map(cells.band, _texts(sheet.rows[:50], x))) for x in down
+        any(map(cells.band, texts_of(sheet.rows[:50], x))) for x in down
     )
-    year = next(filter(_is_year, sheet.columns), None) if wanted.by_year else None
+    year = next(filter(is_year, sheet.columns), None) if wanted.by_year else None
 
     def when(row: Row) -> float | None:
         found = cells.first_year(row[1][year.index]) if year else None
@@ -203,7 +95,7 @@ def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Colum
         across += [
             x
             for x in sheet.columns
-            if x not in across and x.index in beside and _is_spoilt_age(x) and _is_numeric(sheet, x)
+            if x not in across and x.index in beside and _is_spoilt_age(x) and is_numeric(sheet, x)
         ]
         rows = sheet.rows
         if wanted.column is not None:
@@ -223,28 +115,28 @@ def _entries(sheet: Sheet, wanted: Wanted) -> tuple[list[Entry], str, list[Colum
         found = [Entry(x.titles[0], when(r), r[1][x.index], r) for r in rows for x in across]
         return found, title, [*across, *filter(None, [year])]
     age = age_column(sheet, wanted.age_column)
-    columns = _value_columns(sheet, age, wanted)
+    columns = value_columns(sheet, age, wanted)
     rows, title = _one_measure(sheet, sheet.rows, wanted, columns[0])
     found = [
         Entry(
             age_label(sheet, age, row[1]) if age else None,
-            when(row) or (_year_of(x) if wanted.by_year else None),
+            when(row) or (year_of(x) if wanted.by_year else None),
             row[1][x.index],
             row,
         )
         for x in columns
         for row in rows
     ]
-    title = title or _title(columns[0])
+    title = title or title_of(columns[0])
     return found, title, [*columns, *filter(None, [age, year])]
 
 
 def several_rows(
     sheet: Sheet, rows: Sequence[Row], used: Sequence[Column], what: str
 ) -> InputError:
-    differing = [x for x in sheet.columns if x not in used and len({*_texts(rows, x)}) > 1]
-    labels = [x for x in differing if _is_label(sheet, x) and "index" not in x.label.lower()]
-    choices = [f"{x.label} = {listed(_texts(rows, x))}" for x in (labels or differing)[:4]]
+    differing = [x for x in sheet.columns if x not in used and len({*texts_of(rows, x)}) > 1]
+    labels = [x for x in differing if is_label(sheet, x) and "index" not in x.label.lower()]
+    choices = [f"{x.label} = {listed(texts_of(rows, x))}" for x in (labels or differing)[:4]]
     lines = listed(f"{line}" for line, _ in rows)
     remedy = "\n  ".join(["Choose among them with `select`:", *choices])
     return InputError(
@@ -256,10 +148,10 @@ def several_rows(
 
 def _combined(sheet: Sheet, rows: Sequence[Row], used: Sequence[Column], wanted: Wanted) -> str:
     """What the rows of one age differ in, in words. A total among them would count twice."""
-    apart = [x for x in sheet.columns if x not in used and len({*_texts(rows, x)}) > 1]
-    apart = [x for x in apart if _is_label(sheet, x)]
+    apart = [x for x in sheet.columns if x not in used and len({*texts_of(rows, x)}) > 1]
+    apart = [x for x in apart if is_label(sheet, x)]
     for column in apart:
-        for text in _texts(rows, column):
+        for text in texts_of(rows, column):
             if cells.is_summary(text) or cells.folded(text) in (
                 "both",
                 "both sexes",
@@ -270,7 +162,7 @@ def _combined(sheet: Sheet, rows: Sequence[Row], used: Sequence[Column], wanted:
                     f"the rows with {column.label} = {text} hold the others already",
                     "Select those alone, or list the others in `select`.",
                 )
-    over = "; ".join(f"{x.label} = {listed(_texts(rows, x))}" for x in apart)
+    over = "; ".join(f"{x.label} = {listed(texts_of(rows, x))}" for x in apart)
     return f"Each value is the {wanted.combine} of several rows" + (f": {over}." if over else ".")
 
 
@@ -293,6 +185,13 @@ def check_bands(bands: Sequence[Band], labels: Sequence[str], where: str, plain:
                 f"by {labels[k + 1]}",
                 "Make the bands meet. Write a wider band with both its ends, as in 10-19.",
             )
+
+
+def _starts_after(bands: Sequence[Band]) -> bool:
+    """Whether the open band leaves out its own number, as "over 64" does after 0-4 and 5-64."""
+    if len(bands) < 2 or bands[-1].high != math.inf or not bands[-1].unit:
+        return False
+    return bands[-2].high == bands[-1].low and (len(bands) == 2 or bands[-3].high != bands[-2].low)
 
 
 def extract(sheet: Sheet, wanted: Wanted) -> Found:
@@ -348,16 +247,10 @@ def extract(sheet: Sheet, wanted: Wanted) -> Found:
             whole = known.mean() if wanted.combine == "mean" else known.sum()
             table[years.index(year or 0.0), places[band]] = whole
     ageless, names = entries[0].age is None, [labels[x] for x in bands]
-    if (
-        len(bands) > 1
-        and bands[-1].high == math.inf
-        and bands[-1].unit
-        and bands[-2].high == bands[-1].low
-    ):
-        if len(bands) == 2 or bands[-3].high != bands[-2].low:  # over 64, after 0-4 and 5-64
-            bands[-1] = Band(bands[-1].low + 1, math.inf)
+    if _starts_after(bands):
+        bands[-1] = Band(bands[-1].low + 1, math.inf)
     if ageless and len(bands) > 1:
-        for column in (x for x in sheet.columns if x not in used and _is_label(sheet, x)):
+        for column in (x for x in sheet.columns if x not in used and is_label(sheet, x)):
             notes.append(f"The file has no ages; its column '{column.label}' was not used.")
     return Found(
         None if ageless else bands,

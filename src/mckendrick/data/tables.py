@@ -12,9 +12,10 @@ import numpy as np
 
 from mckendrick.data import cells, mortality
 from mckendrick.data.cells import Band
+from mckendrick.data.columns import Wanted
 from mckendrick.data.matrices import read_matrix
 from mckendrick.data.rows import is_frame, rows_of
-from mckendrick.data.schedules import Found, Wanted, check_bands, extract
+from mckendrick.data.schedules import Found, check_bands, extract
 from mckendrick.data.sheets import Sheet, listed
 from mckendrick.data.steps import overlaps
 from mckendrick.errors import InputError, suggest

@@ -9,8 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from mckendrick.data import cells
+from mckendrick.data.columns import age_column, age_label
 from mckendrick.data.rows import column_rows, rows_of
-from mckendrick.data.schedules import age_column, age_label, several_rows
+from mckendrick.data.schedules import several_rows
 from mckendrick.data.sheets import Sheet
 from mckendrick.data.tables import DAYS
 from mckendrick.errors import InputError, suggest

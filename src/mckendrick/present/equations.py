@@ -213,8 +213,8 @@ class Typesetter:
         terms: dict[str, list[tuple[str, str]]] = {"": [], **{x: [] for x in clocks}}
         for number, flow in enumerate(model.flows, 1):
             rate, to = self._rate(number, flow), (flow.to or "").partition(".")[0]
-            sources = [flow.from_] if isinstance(flow.from_, str) else flow.from_ or [None]
-            for source in sources:
+            sources = [flow.from_] if isinstance(flow.from_, str) else flow.from_ or ()
+            for source in (*sources,) if sources else (None,):
                 base = source and source.partition(".")[0]
                 moves = bool(to) and (
                     to not in model.compartments or (to == base and flow.to != to)
@@ -232,7 +232,8 @@ class Typesetter:
         for where, listed in terms.items():
             if where:
                 start = _number(model.age[0] if where == "age" and model.age else 0)
-                left = f"<msub>{_row(name(own), '<mo>|</mo>')}{_row(name(_CLOCKS[where]), _op('='), start)}</msub>"
+                at = _row(name(_CLOCKS[where]), _op("="), start)
+                left = f"<msub>{_row(name(own), '<mo>|</mo>')}{at}</msub>"
             else:
                 d = "<mi>\u2202</mi>" if clocks else '<mi mathvariant="normal">d</mi>'
                 left = _op("+").join(

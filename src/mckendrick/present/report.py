@@ -105,8 +105,8 @@ class _Report:
         model, setter = self.model, equations.Typesetter(self.model)
         unit = f", all in {model.time_unit.removesuffix('s')}s" * bool(model.time_unit)
         out.say(
-            f"t is time, a age and \u03c4 the time in a compartment{unit}; b is the age of the other "
-            "person in a contact. A condition in square brackets is 1 where it holds, and else 0."
+            f"t is time, a age and \u03c4 the time in a compartment{unit}; b is the age of the "
+            "other person in a contact. A condition in square brackets is 1 if it holds, else 0."
             + " Each equation holds in every group."
             * bool(model.groups)
         )
@@ -131,9 +131,8 @@ class _Report:
                 equations.line(equations.name(k), setter.expression(x)) for k, x in given.items()
             ]
         for name, part in model.mixing.items():
-            out.say(
-                f"{name} is the rate of meeting one given person, with {given_in_words(as_keys(part))}."
-            )
+            words = given_in_words(as_keys(part))
+            out.say(f"{name} is the rate of meeting one given person, with {words}.")
         for change in model.changes:
             out.say(f"From {change.at_time} on: {given_in_words(change.set)}.")
 
@@ -146,7 +145,7 @@ class _Report:
         for name, part in (*self.model.tables.items(), *self.model.data.items()):
             keys = {k: x for k, x in as_keys(part).items() if k not in ("kind", "values")}
             file = Path(keys.pop("file")).name if "file" in keys else "given in the model"
-            rows.append([name, part.kind, file, given_in_words(keys)])
+            rows.append([name, as_keys(part)["kind"], file, given_in_words(keys)])
         out.table(rows, "llll", ["", "kind", "file", "how it is read"])
         out.say(
             "The model uses no tables or data: every number is in its equations and parameters."

@@ -53,7 +53,7 @@ def _of_equilibria(found: steady.Equilibria) -> Record:
         return record
     for name, along in (("totals", "compartment"), ("values", "value"), ("flows", "flow")):
         record |= _by(name, along, getattr(found[-1], name), found[-1].errors[name])
-    both = {**numbers, "compartment": list(found[0].totals)}
+    both: dict[str, list[Any]] = {**numbers, "compartment": list(found[0].totals)}
     record["each_totals"] = both, [list(x.totals.values()) for x in found]
     record["each_totals_error"] = both, [list(x.errors["totals"].values()) for x in found]
     record["each_stable"] = numbers, [float(x.stable) for x in found]

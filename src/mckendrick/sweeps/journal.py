@@ -23,7 +23,7 @@ class Journal:
         self._file, self._synced, self.done = file, time.monotonic(), np.zeros(count, dtype=bool)
         header = json.dumps({"format": FORMAT, "sweep": key}).encode() + b"\n"
         file.seek(0)
-        if not header.startswith(first := file.readline(len(header))):
+        if (first := file.readline(len(header))) != header and file.read(1):
             raise InputError(
                 f"{label} is from another sweep: the model, the points or the options differ",
                 "Run that sweep again to finish it, delete that file, or choose another output.",

@@ -91,7 +91,11 @@ def sweep(
         design_of(model, vary, design, points, seed),
     )
     workers = cpu_count() if workers is None else workers
-    if isinstance(workers, bool) or not isinstance(workers, Integral) or not 1 <= workers <= 1024:
+    if (
+        isinstance(workers, bool)
+        or not isinstance(workers, Integral)
+        or not 0 < int(workers) <= 1024
+    ):
         raise InputError(f"workers is {workers!r}", "Give a whole number from 1 to 1024.")
     if output is not None:
         check_target(Path(output))

@@ -136,7 +136,8 @@ def kinds(result: Any) -> dict[str, Draw]:
 
 def _infected(result: Any) -> list[str]:
     if isinstance(result, Analysis | Equilibria):
-        result = (getattr(result, "equilibria", result) or [None])[-1]
+        listed: Any = getattr(result, "equilibria", result)
+        result = listed[-1] if listed else None
     family = getattr(getattr(result, "_trail", None), "family", None)
     if model := getattr(result, "_model", None) or getattr(family, "model", None):
         return [name for name, part in model.compartments.items() if part.infected]

@@ -55,16 +55,14 @@ def flow_diagram(model: Model, ax: "Axes", _: Choice) -> None:
     size = float(np.clip(46 / max(right + 1, 1.4 * (1 - bottom)), 6, 12))
     boxes = {}
     for name, part in model.compartments.items():
-        colour = COLOURS[part.infected]
+        colour, (x, y) = COLOURS[part.infected], places[name]
         style = {
             "boxstyle": "round,pad=0.5",
             "ec": colour,
             "fc": colour + "22",
             "lw": 1 + 1.2 * part.infected,
         }
-        text = ax.text(
-            *places[name], literal(name), ha="center", va="center", size=size, bbox=style
-        )
+        text = ax.text(x, y, literal(name), ha="center", va="center", size=size, bbox=style)
         boxes[name] = text.get_bbox_patch()
     for (source, target), numbers in arrows.items():
         here, bend = places[source or target or ""], 0.0
@@ -91,6 +89,15 @@ def flow_diagram(model: Model, ax: "Axes", _: Choice) -> None:
         ax.annotate("", tuple(end), tuple(start), arrowprops=keys, zorder=4)
         blank = {"boxstyle": "round,pad=0.15", "fc": "white", "lw": 0}
         words = ", ".join(map(str, numbers[:4])) + ", ..." * (len(numbers) > 4)
-        ax.text(*label, words, ha="center", va="center", size=0.75 * size, bbox=blank, zorder=5)
+        ax.text(
+            label[0],
+            label[1],
+            words,
+            ha="center",
+            va="center",
+            size=0.75 * size,
+            bbox=blank,
+            zorder=5,
+        )
     ax.set(xlim=(-0.6, right + 0.6), ylim=(bottom - 0.7, 0.7), aspect="equal")
     ax.set_axis_off()

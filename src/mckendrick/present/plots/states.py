@@ -1,7 +1,7 @@
 """Plots of roots, bifurcation diagrams, their curves and their orbits."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def roots(series: Mapping[str, Sequence[complex]], unit: str, ax: "Axes", _: Cho
     finish(ax, x, y, "Rightmost roots; those right of 0 are unstable", legend=len(series) > 1)
 
 
-def _add_key(ax: "Axes", label: str, **keys: str) -> None:
+def _add_key(ax: "Axes", label: str, **keys: Any) -> None:
     if label not in ax.get_legend_handles_labels()[1]:
         ax.plot([], [], label=label, **keys)
 
@@ -43,7 +43,7 @@ def _add_key(ax: "Axes", label: str, **keys: str) -> None:
 def diagram(result: Diagram, ax: "Axes", choice: Choice) -> None:
     shown = choice.one(list(result._model.compartments))
     for branch in result.branches:
-        style = {"color": COLOURS[not branch.stable], "ls": "-" if branch.stable else "--"}
+        style: dict[str, Any] = look(not branch.stable) | {"ls": "-" if branch.stable else "--"}
         ax.plot(branch.parameter, branch.totals[shown], **style)
         _add_key(ax, "stable" if branch.stable else "unstable", **style)
     for point in result.points:
@@ -54,7 +54,7 @@ def diagram(result: Diagram, ax: "Axes", choice: Choice) -> None:
         ax.annotate(
             f"{name} {place[0]:.4g}",
             place,
-            (-6 if right else 6, 6),
+            (-8 if right else 8, -3 if point.kind == "fold" else 6),  # clear of the branches
             textcoords="offset points",
             ha="right" if right else "left",
             fontsize="small",
@@ -69,8 +69,7 @@ def orbits(family: Orbits, ax: "Axes", choice: Choice) -> None:
     shown = choice.one(list(own.model.compartments))
     for stable, label in ((True, "stable cycles"), (False, "unstable cycles"), (None, None)):
         some = [orbit for orbit in family if orbit.stable is stable]
-        style = {
-            "color": COLOURS[2],
+        style: dict[str, Any] = look(2) | {
             "mfc": COLOURS[2] if stable else "none",
             "marker": "o",
             "ls": "",
@@ -86,7 +85,7 @@ def orbits(family: Orbits, ax: "Axes", choice: Choice) -> None:
 def curves(listed: Sequence[Curve], ax: "Axes", _: Choice) -> None:
     first, second = listed[0].parameters
     for curve in listed:
-        style = look(list(_POINTS).index(curve.kind)) | {
+        style: dict[str, Any] = look(list(_POINTS).index(curve.kind)) | {
             "ls": {"fold": "--", "hopf": ":"}.get(curve.kind, "-")
         }
         ax.plot(curve.parameters[first], curve.parameters[second], **style)

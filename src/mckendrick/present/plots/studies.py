@@ -109,7 +109,7 @@ def elasticities(result: "Sensitivity", of_states: bool, ax: "Axes", choice: Cho
 
 
 def _swept(data: "xr.Dataset", name: str, ax: "Axes", choice: Choice) -> None:
-    """Over time as bands; over one or two parameters of a grid as lines or a map; else as points."""
+    """Over time as bands; over a grid as lines or a map; else as points."""
     array, unit = data[name], data.attrs["time_unit"]
     axes = [str(x) for x in data["failure"].dims if data.sizes[x] > 1]
     array = array.squeeze([x for x in data["failure"].dims if x not in axes])

@@ -24,7 +24,7 @@ def literal(text: object) -> str:
     return " " * words.startswith("_") + words
 
 
-def look(index: int) -> dict[str, str]:
+def look(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "ls": _DASHES[index // len(COLOURS) % 4]}
 
 
@@ -33,7 +33,9 @@ def in_units(what: str, unit: str) -> str:
 
 
 def per(what: str, unit: str, of: str = "") -> str:
-    return f"{what} per {unit.removesuffix('s') or 'unit'}{f' of {of}' if of else ' time' * (not unit)}"
+    if of:
+        return f"{what} per {unit.removesuffix('s') or 'unit'} of {of}"
+    return f"{what} per {unit.removesuffix('s') or 'unit time'}"
 
 
 def finish(ax: "Axes", x: str, y: str, title: str = "", *, legend: bool = False) -> None:
