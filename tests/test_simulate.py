@@ -6,7 +6,7 @@ from exact import CASES
 import mckendrick as mk
 from mckendrick.model.model import system_of
 from mckendrick.simulation.passes import Passes
-from mckendrick.simulation.plan import Planner
+from mckendrick.simulation.plan import Detail, Planner, Resolution
 from mckendrick.simulation.recording import Request
 
 
@@ -19,12 +19,12 @@ def plain_runs(model, times, ages=None):
 @pytest.mark.parametrize("case", CASES)
 def test_the_scheme_is_of_second_order(case):
     model, until, name, exact = case(np.random.default_rng(1))
-    # The cheap cases go far enough for terms of third order to fade.
-    first = 4 if len(model.compartments[name].clocks) == 2 else 64
-    times, parts = np.linspace(0, until, 33), first * np.array([1, 2, 4])
+    times, parts = np.linspace(0, until, 33), np.array([64, 128, 256])
     passes, planner = plain_runs(model, times)
     column, truth = list(model.compartments).index(name), np.array([exact(t) for t in times])
-    runs = [passes.run(planner.plan(), int(n)).result["totals"][:, column] for n in parts]
+    plan, cells = planner.plan(), Detail(6, 2)
+    runs = [passes.run(plan, Resolution(int(n), cells, cells)).result["totals"] for n in parts]
+    runs = np.array(runs)[:, :, column]
     errors = np.abs(runs - truth).max(axis=1)
     assert np.polyfit(np.log(parts), np.log(errors), 1)[0] == pytest.approx(-2, abs=0.1)
     assert errors[-1] < 1e-4 * truth.max()
@@ -66,7 +66,7 @@ def test_counts_stay_non_negative_at_any_step():
     model = build("S:a I:ad* R:a", flows, 10, initial={"S": "a < 4.4", "I": 0.1})
     passes, planner = plain_runs(model, np.linspace(0, 8, 33), {"profile": np.arange(11.0)})
     planner.step = 0.25
-    result = passes.run(planner.plan()).result
+    result = passes.run(planner.plan(), Resolution(1, Detail(4, 1), Detail(4, 1))).result
     assert result["profile"].min() >= 0
     assert result["totals"].sum(axis=1) + result["left"] == pytest.approx(5.4, rel=1e-12)
 

@@ -1,23 +1,26 @@
 """Array expressions to instructions for the machine, each computed once."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.ordering import post_order
-from mckendrick.simulation.cells import OPS
+from mckendrick.simulation.cells import OPS, TABLE
 
 Shape = tuple[int, bool]  # the duration axis (0 for none), and whether it runs over age
 
 NUMBER: Shape = (0, False)
 BY_AGE: Shape = (0, True)
 
+_CODES = {name: code for code, name in enumerate(OPS)}
+_WITH_A_NUMBER = {"mul": "scale", "add": "shift"}
 
-@dataclass(eq=False)
+
+@dataclass(eq=False, slots=True)
 class Value:
     """An instruction's result; with no `op`, a register that something else fills."""
 
@@ -33,14 +36,16 @@ Assignments = Sequence[tuple[Value, Value]]
 
 @dataclass
 class Listing:
-    """`sections` holds where each run of code starts and stops; `calls` the Python functions."""
+    """`starts` holds the instruction that heads each section."""
 
-    code: Array
+    code: Array  # as the machine reads it, but with registers for places in memory
     shapes: list[Shape]
-    one_row: set[int]  # planes that are needed only a row at a time
-    sections: list[tuple[int, int]]
-    calls: dict[int, Value]
-    data: dict[int, Value]  # instructions that need constants
+    starts: dict[str, int]
+    special: dict[int, Value]  # instructions that need constants, or Python
+
+
+def _widest(values: Sequence[Value]) -> Shape:
+    return max(x.shape[0] for x in values), any(x.shape[1] for x in values)
 
 
 @dataclass
@@ -58,135 +63,98 @@ class Assembler:
             self.numbers[x] = self.input(NUMBER)
         return self.numbers[x]
 
-    def do(self, op: str, *args: Value, shape: Shape | None = None, data: Any = None) -> Value:
-        shape = shape or (max(x.shape[0] for x in args), any(x.shape[1] for x in args))
+    def _make(self, op: str, args: tuple[Value, ...], shape: Shape, data: Any = None) -> Value:
         key = (op, args, shape, data)
-        # `enter` writes into its first operand, which must therefore be nobody else's.
-        if op == "enter":
-            return Value(shape, op, (Value(shape, "copy", args[:1]), args[1]))
-        return self._made.setdefault(key, Value(shape, op, args, data))
+        if (found := self._made.get(key)) is None:
+            found = self._made[key] = Value(shape, op, args, data)
+        return found
 
-    def assemble(self, sections: Sequence[Assignments]) -> Listing:
-        """Code for lists of assignments to inputs. A list's assignments all happen at its end."""
+    def spread(self, value: Value, shape: Shape) -> Value:
+        return value if value.shape == shape else self._make("spread", (value,), shape)
+
+    def do(self, op: str, *args: Value, shape: Shape | None = None, data: Any = None) -> Value:
+        shape = shape or _widest(args)
+        if _CODES[op] > TABLE or all(x.shape == shape for x in args):
+            return self._make(op, args, shape, data)
+        x, y = args[0], args[-1]
+        if op in _WITH_A_NUMBER and NUMBER in (x.shape, y.shape):
+            return self._make(_WITH_A_NUMBER[op], (y, x) if x.shape == NUMBER else args, shape)
+        if op == "sub" and x.shape == NUMBER:
+            return self._make("rest", (y, x), shape)
+        return self._make(op, tuple(self.spread(x, shape) for x in args), shape, data)
+
+    def sum(self, value: Value, shape: Shape = NUMBER) -> Value:
+        if value.shape == shape:
+            return value
+        return self._make("sum by age" if shape[1] else "sum", (value,), shape)
+
+    def dot(self, x: Value, y: Value, shape: Shape = NUMBER) -> Value:
+        """The product, summed over the clocks that `shape` lacks."""
+        if _widest((x, y)) == shape:
+            return self.do("mul", x, y)
+        x, y = sorted((x, y), key=lambda value: -bool(value.shape[0]) - 2 * value.shape[1])
+        if y is self.numbers.get(1.0):
+            return self.sum(x, shape)
+        if y.shape in (NUMBER, shape):
+            return self.do("mul", self.sum(x, shape), y)
+        if x.shape != y.shape and not shape[1]:
+            return self.sum(self.dot(x, y, BY_AGE))
+        return self._make("dot by age" if shape[1] else "dot", (x, y), shape)
+
+    def assemble(self, sections: Mapping[str, Assignments]) -> Listing:
+        """Code for lists of assignments to inputs, each after the operation that is its key.
+        A list's assignments all happen at its end."""
         writer = _Writer(self.inputs)
-        for assignments in sections:
-            writer.section(assignments)
-        writer.listing.code = np.array(writer.rows, dtype=np.int64).reshape(-1, 7)
+        for head, assignments in sections.items():
+            writer.section(head, assignments)
+        writer.listing.code = np.array(writer.rows, dtype=np.int64)
         return writer.listing
-
-
-def _plane(value: Value) -> int:
-    """The axis of the plane over which an instruction runs row by row, or 0."""
-    shapes = [value.shape, *(arg.shape for arg in value.args)]
-    by_rows = value.op not in ("call", "enter", "recast") and any(aged for _, aged in shapes)
-    return max(axis for axis, _ in shapes) if by_rows else 0
-
-
-def _groups(roots: list[Value]) -> list[list[Value]]:
-    """The instructions in order, with those on one plane gathered into long runs."""
-    waiting = post_order(roots, lambda value: value.args)
-    done = {value for value in waiting if not value.op}
-    groups: list[list[Value]] = []
-    while waiting := [value for value in waiting if value not in done]:
-        for value in waiting:
-            if not _plane(value) and done.issuperset(value.args):
-                groups.append([value])
-                done.add(value)
-        group: list[Value] = []
-        for value in waiting:
-            ready = value not in done and done.issuperset(value.args)
-            if ready and _plane(value) == _plane((group or [value])[0]) > 0:
-                group.append(value)
-                done |= set() if value.op == "dot" else {value}  # a sum is whole only at the end
-        done.update(group)
-        groups += [group] if group else []
-    return groups
 
 
 class _Writer:
     """Gives values their registers, reusing those that are no longer needed."""
 
     def __init__(self, inputs: list[Value]) -> None:
-        self.listing = Listing(np.empty(0), [x.shape for x in inputs], set(), [], {}, {})
-        self.rows: list[list[int]] = []
-        self.spare: dict[tuple[Shape, bool], list[int]] = defaultdict(list)
-        self.inputs = len(inputs)
+        self.listing = Listing(np.empty(0), [x.shape for x in inputs], {}, {})
+        self.rows: list[tuple[int, ...]] = []
+        self.spare: dict[Shape, list[int]] = defaultdict(list)
         for register, value in enumerate(inputs):
             value.register = register
 
-    def _take(self, shape: Shape, one_row: bool) -> int:
-        if self.spare[shape, one_row]:
-            return self.spare[shape, one_row].pop()
+    def _take(self, shape: Shape) -> int:
+        if self.spare[shape]:
+            return self.spare[shape].pop()
         self.listing.shapes.append(shape)
-        self.listing.one_row |= {len(self.listing.shapes) - 1} if one_row else set()
         return len(self.listing.shapes) - 1
 
-    def _release(self, value: Value) -> None:
-        if value.register >= self.inputs:
-            self.spare[value.shape, value.register in self.listing.one_row].append(value.register)
-
-    def section(self, assignments: Assignments) -> None:
-        start, groups = len(self.rows), _groups([value for _, value in assignments])
-        order = [value for group in groups for value in group]
-        position = {value: i for i, value in enumerate(order)}
-        last = {arg: i for i, value in enumerate(order) for arg in value.args}
-        last |= {value: len(order) for _, value in assignments}
-        # A result is computed straight into its input, if nothing reads the old contents later.
-        homes = {}
+    def section(self, head: str, assignments: Assignments) -> None:
+        self.listing.starts[head] = len(self.rows)
+        self.rows.append((_CODES[head], *[0] * 8))
+        results = dict.fromkeys(value for _, value in assignments)
+        order = [value for value in post_order(results, lambda value: value.args) if value.op]
+        last = {arg: value for value in order for arg in value.args if arg not in results}
+        for value in order:
+            dying = [x for x in dict.fromkeys(value.args) if x.op and last.get(x) is value]
+            # Only `enter` works in place: other loops would notice the overlap and run slowly.
+            in_place = value.op == "enter" and value.args[0] in dying
+            value.register = dying.pop(0).register if in_place else self._take(value.shape)
+            self._emit(value)
+            for arg in dying:
+                self.spare[arg.shape].append(arg.register)
         for target, value in assignments:
-            while value.op == "enter":
-                copy = value.args[0]
-                value = copy.args[0] if last[copy.args[0]] == position[copy] else copy
-            if (
-                value.op
-                and value.op != "dot"
-                and last.get(target, -1) < position[value]
-                and _plane(value)
-            ):
-                homes[value] = target.register
-        for group in groups:
-            first, later = len(self.rows), []
-            for value in group:
-                dying = [
-                    x for x in dict.fromkeys(value.args) if x.op and last[x] == position[value]
-                ]
-                same = value.op == "copy" and dying and dying[0].shape == value.shape
-                same = same and dying[0].register not in self.listing.one_row
-                if value.op == "enter" or same:
-                    value.register = dying.pop(0).register
-                else:
-                    copied = any(x.op == "copy" and value in x.args for x in group)
-                    one_row = (
-                        bool(_plane(value)) and last[value] <= position[group[-1]] and not copied
-                    )
-                    value.register = (
-                        homes[value] if value in homes else self._take(value.shape, one_row)
-                    )
-                if not same:
-                    self._emit(value)
-                for arg in dying:
-                    if arg.register in self.listing.one_row:
-                        self._release(arg)
-                    else:
-                        later.append(arg)
-            for arg in later:
-                self._release(arg)
-            if len(self.rows) > first:
-                self.rows[first][-1] = len(self.rows) - first
-        for target, value in assignments:
-            if target.register != value.register:
-                self._emit(Value(target.shape, "copy", (value,), register=target.register))
-        for value in dict.fromkeys(value for _, value in assignments if value.op):
-            self._release(value)
-        self.listing.sections.append((start, len(self.rows)))
+            self._emit(Value(target.shape, "copy", (value,), register=target.register))
+        for value in (value for value in results if value.op):
+            self.spare[value.shape].append(value.register)
 
     def _emit(self, value: Value) -> None:
         operands = [arg.register for arg in value.args]
-        x, y, z = (operands + operands[-1:] * 2)[:3]
-        if value.op == "call":
+        if value.data is not None:
             args = tuple(Value(arg.shape, register=arg.register) for arg in value.args)
-            self.listing.calls[len(self.rows)] = replace(value, args=args)
-        elif value.op in ("table", "kernel"):
-            self.listing.data[len(self.rows)] = value
-            z = len(operands) - 1
-        self.rows.append([OPS.index(value.op), value.register, x, y, z, 0, 1])
+            special = Value(value.shape, value.op, args, value.data, value.register)
+            self.listing.special[len(self.rows)] = special
+        axis, aged = value.args[-1].shape
+        shape = value.args[0].shape if value.op.startswith(("dot", "sum")) else value.shape
+        operands = (operands + operands[-1:] * 2)[:3]
+        self.rows.append(
+            (_CODES[value.op], value.register, *operands, *shape, aged + 2 * bool(axis), 0)
+        )

@@ -1,24 +1,30 @@
-"""The machine's operations, each a compiled loop over one row of cells."""
+"""The machine's operations, each a compiled loop over the nodes."""
 
 import math
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.jit import compiled
+from mckendrick.simulation.jit import compiled, inlined
 
 OPS = (
     *("add", "sub", "mul", "div", "pow", "min", "max", "lt", "le", "eq", "where"),
     *("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"),
     *("mod", "lgamma", "gamma_tail", "normal_tail"),
-    *("copy", "clean", "fault", "gone"),
-    *("table", "dot", "enter", "sample", "kernel", "recast", "call"),
+    *("copy", "clean", "fault", "gone", "scale", "shift", "rest"),
+    *("table", "spread", "dot", "sum", "dot by age", "sum by age"),
+    *("enter", "sample", "kernel", "outlet", "recast"),
+    *("call", "begin", "finish", "look", "note"),
 )
 ADD, SUB, MUL, DIV, POW, MIN, MAX, LT, LE, EQ, WHERE = range(11)
 EXP, LOG, SQRT, SIN, COS, TANH, ABS = range(11, 18)
 MOD, LGAMMA, GAMMA_TAIL, NORMAL_TAIL = range(18, 22)
-COPY, CLEAN, FAULT, GONE = range(22, 26)
-TABLE, DOT, ENTER, SAMPLE, KERNEL, RECAST, CALL = range(26, 33)
+COPY, CLEAN, FAULT, GONE, SCALE, SHIFT, REST = range(22, 29)  # the last three take a number
+TABLE, SPREAD, DOT, SUM, DOT_BY_AGE, SUM_BY_AGE = range(29, 35)
+ENTER, SAMPLE, KERNEL, OUTLET, RECAST = range(35, 40)
+CALL, BEGIN, FINISH, LOOK, NOTE = range(40, 45)  # the machine hands these back
+
+LANES = 32  # a vector's room is a multiple of this, so that loops need no slow remainder
 
 
 @compiled
@@ -28,11 +34,29 @@ def fill(out: Array, n: int, value: float) -> None:
 
 
 @compiled
-def elementwise(op: int, out: Array, x: Array, y: Array, z: Array) -> None:
-    n = len(out)
+def copy(out: Array, x: Array, n: int) -> None:
+    for i in range(n):
+        out[i] = x[i]
+
+
+@inlined
+def elementwise(op: int, count: int, out: Array, x: Array, y: Array, z: Array) -> None:
+    n = count if count == 1 else (count + LANES - 1) // LANES * LANES
     if op == MUL:
         for i in range(n):
             out[i] = 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
+    elif op == SCALE:
+        number = y[0]
+        for i in range(n):
+            out[i] = 0.0 if (x[i] == 0) | (number == 0) else x[i] * number
+    elif op == SHIFT:
+        number = y[0]
+        for i in range(n):
+            out[i] = x[i] + number
+    elif op == REST:
+        number = y[0]
+        for i in range(n):
+            out[i] = number - x[i]
     elif op == ADD:
         for i in range(n):
             out[i] = x[i] + y[i]
@@ -67,10 +91,10 @@ def elementwise(op: int, out: Array, x: Array, y: Array, z: Array) -> None:
         for i in range(n):
             out[i] = z[i] if x[i] == 0 else y[i] if x[i] == x[i] else np.nan
     elif op == EXP:
-        for i in range(n):
+        for i in range(count):
             out[i] = np.exp(x[i])
     else:
-        for i in range(n):
+        for i in range(count):
             out[i] = _rare(op, x[i], y[i])
 
 
@@ -136,89 +160,20 @@ def _band(constants: Array, at: int, x: float) -> int:
 
 
 @compiled
-def table(constants: Array, at: int, out: Array, x: Array, y: Array, square: bool) -> None:
+def table(constants: Array, at: int, out: Array, x: Array, y: Array) -> None:
     edges = int(constants[at])
     second = at + 1 + edges
     later = int(constants[second])
     for i in range(len(out)):
         band = _band(constants, at, x[i])
-        if square:
+        if later:
             band = band * (later + 1) + _band(constants, second, y[i])
         out[i] = constants[second + 1 + later + band]
 
 
 @compiled
-def dot(out: Array, x: Array, y: Array, by_cell: bool | np.bool_) -> None:
-    if by_cell:
-        for i in range(len(x)):
-            out[i] += 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
-    else:
-        total = 0.0
-        for i in range(len(x)):
-            total += 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
-        out[0] += total
-
-
-@compiled
-def sample(edges: Array, sharp: Array, out: Array, field: Array, ages: Array) -> None:
-    """A field at other ages, by the line through its cell and the next younger one."""
-    n = len(field)
-    for i in range(len(out)):
-        out[i] = 0.0
-        if n and edges[0] <= ages[i] <= edges[n]:
-            k, high = 0, n - 1
-            while k < high:
-                middle = (k + high) // 2
-                k, high = (middle + 1, high) if edges[middle + 1] < ages[i] else (k, middle)
-            out[i] = field[k]
-            if k and not sharp[k]:
-                slope = (field[k] - field[k - 1]) / (edges[k + 1] - edges[k - 1])
-                out[i] += slope * (2 * ages[i] - edges[k] - edges[k + 1])
-
-
-@compiled
-def kernel(constants: Array, at: int, edges: Array, out: Array, people: Array) -> None:
-    """A contact sum: Legendre moments of `people` on fixed panels, through two matrices, and
-    back. Stored as: order, rank, number of panels, their edges, the matrices, working space."""
-    order, rank, panels = int(constants[at]), int(constants[at + 1]), int(constants[at + 2])
-    size = panels * order
-    ends, matrices = constants[at + 3 :], constants[at + 4 + panels :]
-    modes, middle = matrices[2 * rank * size :], matrices[2 * rank * size + size :]
-    fill(modes, size + rank, 0.0)
-    for gathering in range(2):
-        panel = 0
-        for i in range(len(out)):
-            low, high, total = edges[i], edges[i + 1], 0.0
-            while low < high:  # each part of the cell in its own panel, at two Gauss points
-                while panel < panels - 1 and ends[panel + 1] <= low:
-                    panel += 1
-                upto = min(high, ends[panel + 1]) if panel < panels - 1 else high
-                weight = (upto - low) / (high - edges[i]) / 2
-                for offset in (0.2113248654051871, 0.7886751345948129):
-                    age = low + offset * (upto - low)
-                    u = (2 * age - ends[panel] - ends[panel + 1]) / (ends[panel + 1] - ends[panel])
-                    before, value = 0.0, weight
-                    for degree in range(order):
-                        if gathering:
-                            total += modes[panel * order + degree] * value
-                        else:
-                            modes[panel * order + degree] += people[i] * value
-                        before, value = (
-                            value,
-                            u * value + _RECURRENCE[degree] * (u * value - before),
-                        )
-                low = upto
-            out[i] = total
-        for r in range(0 if gathering else rank):
-            dot(middle[r:], matrices[r * size : (r + 1) * size], modes, np.bool_(False))
-        for j in range(0 if gathering else size):
-            modes[j] = 0
-            dot(
-                modes[j:],
-                matrices[rank * (size + j) : rank * (size + j + 1)],
-                middle,
-                np.bool_(False),
-            )
-
-
-_RECURRENCE = np.arange(16) / np.arange(1, 17)
+def dot(x: Array, y: Array, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
+    return total

@@ -11,7 +11,7 @@ from mckendrick.model.operators import kernel_matrix, oblique_switches
 from mckendrick.numerics.arrays import Array, subdivide
 from mckendrick.numerics.kernels import column_basis
 from mckendrick.numerics.panels import Mesh
-from mckendrick.simulation.plan import Axis
+from mckendrick.simulation.plan import Axis, Detail
 
 MAX_NODES = 3200
 
@@ -32,17 +32,15 @@ def _resolving_mesh(core: Node, edges: Array) -> Mesh:
     return mesh
 
 
-def kernel_constants(core: Node, axis: Axis, parts: int) -> Array:
+def kernel_constants(core: Node, axis: Axis, detail: Detail) -> Array:
     """The map from Legendre moments of people to Legendre coefficients of the contact sum."""
     low, high = axis.breaks[[0, -1]]
     if not oblique_switches(core):
         return _fixed_constants(core, low, high)
     # No mesh resolves a kink along a diagonal, so this one is refined with the cohorts.
     edges = landmarks.breakpoints([core], A, low, high)
-    return _constants(
-        core,
-        Mesh(subdivide(edges, parts * np.ceil(np.diff(edges) / (4 * np.median(axis.widths)))), 4),
-    )
+    counts = np.ceil(np.diff(edges) / axis.width * detail.order / 3) * detail.split
+    return _constants(core, Mesh(subdivide(edges, counts), 4))
 
 
 @lru_cache(maxsize=8)

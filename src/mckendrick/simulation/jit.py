@@ -19,7 +19,8 @@ _OPTIONS = {
 
 # Numba's cache notices a change to a function's own file only, and outlives an upgrade. The
 # loops call across files, so their cached names carry a digest of them all.
-_SOURCES = (Path(__file__).with_stem(name) for name in ("jit", "cells", "machine", "transport"))
+_FILES = ("jit", "polynomials", "cells", "fields", "machine", "projection", "transport", "stepping")
+_SOURCES = (Path(__file__).with_stem(name) for name in _FILES)
 _DIGEST = sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 
@@ -35,3 +36,8 @@ def entry_point(function: Function) -> Function:
 def compiled(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Likewise, into its caller: passing arrays costs more than a short loop over them."""
+    return njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

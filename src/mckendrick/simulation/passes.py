@@ -8,14 +8,14 @@ import numpy as np
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.plan import Plan
+from mckendrick.simulation.plan import Plan, Resolution
 from mckendrick.simulation.preparation import prepare
 from mckendrick.simulation.recording import Request, record
 from mckendrick.simulation.run import Run, Size
 from mckendrick.simulation.scheme import Scheme
 
-# Limits on one pass. A unit of work is one instruction on one cell.
-MAX_WORK = 1e12
+# Limits on one pass. A unit of work is one instruction on one node.
+MAX_WORK = 2e12
 MAX_BYTES = 3e9
 
 # Called with the number of the pass, the work done since the last call, and the pass's whole work.
@@ -25,7 +25,8 @@ Progress = Callable[[int, float, float], None]
 @dataclass(frozen=True)
 class Pass:
     plan: Plan
-    parts: int  # into which it cut each of the plan's steps and cohorts
+    resolution: Resolution
+    work: float
     result: dict[str, Array]
     fault: McKendrickError | None
 
@@ -52,8 +53,8 @@ class Passes:
         self.request, self.rtol, self.progress = request, rtol, progress
         self.count = 0
 
-    def check_affordable(self, plan: Plan, parts: int, reached: float = np.inf) -> None:
-        size = Size(self.scheme, plan, parts)
+    def check_affordable(self, plan: Plan, resolution: Resolution, reached: float = np.inf) -> Size:
+        size = Size(self.scheme, plan, resolution)
         if size.work > MAX_WORK or size.bytes > MAX_BYTES:
             limit = "memory" if size.bytes > MAX_BYTES else "work"
             far = f" (it reached {reached:.1e})" if reached < 1 else ""
@@ -61,15 +62,14 @@ class Passes:
                 f"the simulation cannot meet rtol {self.rtol:g} within the limit on {limit}{far}",
                 "Loosen rtol or shorten the run. A very fast rate, or chaos, has this effect.",
             )
+        return size
 
-    def run(self, plan: Plan, parts: int = 1) -> Pass:
-        self.check_affordable(plan, parts)
+    def run(self, plan: Plan, resolution: Resolution) -> Pass:
+        size = self.check_affordable(plan, resolution)
         self.count += 1
-        run = Run(self.prepared, self.scheme, plan, parts)
-        result = record(
-            run, self.request, lambda done: self.progress(self.count, done, run.size.work)
-        )
-        return Pass(plan, parts, result, self._fault(run, result["totals"]))
+        run = Run(self.prepared, self.scheme, plan, size, self.request.times)
+        result = record(run, self.request, lambda done: self.progress(self.count, done, size.work))
+        return Pass(plan, resolution, size.work, result, self._fault(run, result["totals"]))
 
     def cuts_people_off(self, done: Pass) -> bool:
         """Whether enough people to matter reached the point where an endless clock was cut."""
@@ -90,7 +90,7 @@ class Passes:
         for link, (amount, since) in sorted(faults.items(), key=lambda item: item[1][1]):
             ends = (self.system.pools[end].owner for end in (link.source, link.target) if end)
             # A step that overshoots can make a rate negative for a moment, to no effect.
-            if amount > 0.1 * self.rtol * min(sizes[end] for end in ends):
+            if not amount <= 0.1 * self.rtol * min(sizes[end] for end in ends):
                 what = "negative" if np.isfinite(amount) else "undefined or infinite"
                 return InputError(
                     f"{link.label} turns {what} at about t = {since:.4g}",

@@ -1,8 +1,9 @@
-"""The coarsest steps and cohorts of a simulation. Each further run halves them all."""
+"""The coarsest steps and cohorts of a simulation."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from mckendrick.numerics.features import probe_points
 
 MAX_STEPS = 2e7
 
-_AGE_CELLS = 32
-_STEPS_A_COHORT = 64  # at first, so that cohorts stay near the time scale of the dynamics
+_AGE_CELLS = 8
+_STEPS_A_COHORT = 64
 _GONE = 30.0  # the cumulative hazard after which a clock without end is cut short
 
 
@@ -41,26 +42,40 @@ class Axis:
     jumps: Array  # those of them at which the density may jump
     powers: frozenset[float]  # fractional powers of the step in the error, from singular rates
     pulses: Array  # the breakpoints at which a share leaves
-    bursts: bool  # whether the first cohorts are kept narrow
+    steep_end: bool  # whether a hazard is infinite at the end
+    width: float  # of a usual cohort
 
-    @property
-    def cells_a_stretch(self) -> int:
-        return int(np.clip(36 / max(len(self.narrow), 1), 3, 12))
+    def cuts(self, split: int, step: float = np.inf) -> Array:
+        """With each narrow stretch cut into `split` times as many cells."""
+        low, end = self.breaks[[0, -1]]
+        cells = split * (2 if len(self.narrow) <= 8 else 1)
+        inner = np.linspace(self.narrow[:, 0], self.narrow[:, 1], cells + 1).ravel()
+        # Toward an infinite hazard cells shrink to one step, so the error there is the step's.
+        gaps = step * 2.0 ** np.arange(40 * self.steep_end)
+        graded = end - gaps[gaps < min(self.width, (end - low) / 4)]
+        return distinct(np.concatenate([self.breaks, inner, graded]), low, end)
 
-    def cuts(self, parts: int) -> Array:
-        inner = np.linspace(self.narrow[:, 0], self.narrow[:, 1], self.cells_a_stretch * parts + 1)
-        return distinct(np.append(self.breaks, inner), self.breaks[0], self.breaks[-1])
-
-    def lives(self, step: float) -> Array:
+    def lives(self, split: int, step: float) -> Array:
         """How far an edge lasts, by the power of 2 in the number of the step that it starts."""
-        joined = 2.0 ** np.arange(1, 64) * step * (1 - 1e-9)
+        joined = 2.0 ** np.arange(1, 64) * step * split * (1 - 1e-9)
         lives = np.append(self.points, np.inf)[np.searchsorted(self.widths, joined)]
         return np.where(joined <= self.widths[0], self.breaks[0], lives)
 
-    def early(self, step: float) -> Array:
-        """Until when such an edge is opened for good. An initial state often sets off a burst of
-        entries, which wide cohorts would blur."""
-        return 2.0 ** np.arange(2, 65) * step * (1 - 1e-9) * self.bursts
+
+class Detail(NamedTuple):
+    """The cells on one clock: their nodes, and into how many each of the plan's is cut."""
+
+    order: int
+    split: int
+
+
+class Resolution(NamedTuple):
+    parts: int  # into which each of the plan's steps is cut
+    age: Detail
+    duration: Detail
+
+    def of(self, axis: str | None) -> Detail:
+        return self.age if axis is None else self.duration
 
 
 @dataclass(frozen=True)
@@ -69,6 +84,15 @@ class Plan:
     pinned: Array  # for each time, whether a rate jumps then
     step: float  # the usual step
     axes: dict[str | None, Axis]  # None is age
+
+    def least_parts(self, resolution: Resolution) -> int:
+        """A cohort is at least one step wide, and half a step must fit in the first cell."""
+        needs = [1.0]
+        for name, axis in self.axes.items():
+            split = resolution.of(name).split
+            first = np.diff(axis.cuts(split)[:2])[0]
+            needs += [split / 4, split * self.step / axis.width, self.step / (2 * first)]
+        return int(2 ** np.ceil(np.log2(max(needs)) - 1e-6))
 
 
 def _initial_edges(
@@ -85,29 +109,26 @@ def _initial_edges(
     jumps = distinct(np.append(landmarks.breakpoints(roots, clock, low, top), more), low, top)
     edges = distinct(np.append(jumps, axis.breaks), low, top)
     finer = landmarks.panels(roots, clock, edges, ranges)
-    counts = np.where(np.isin(finer[1:], edges) & np.isin(finer[:-1], edges), 1, 3)
+    counts = np.where(np.isin(finer[1:], edges) & np.isin(finer[:-1], edges), 1, 2)
     edges = subdivide(finer, counts)
     # Equal steps in the number of cohorts that fit.
-    fit = cumulative(axis.points, 1 / axis.widths)
+    fit = cumulative(axis.points, 1 / np.maximum(axis.widths, axis.width / 64))
     scaled = np.interp(edges, axis.points, fit)
-    counts = np.maximum(np.ceil(np.diff(scaled) * 1.3 - 1e-6), 1).astype(int)
+    counts = np.maximum(np.ceil(np.diff(scaled) - 1e-6), 1).astype(int)
     graded = np.interp(subdivide(scaled, counts), fit, axis.points)
     graded[np.concatenate([[0], np.cumsum(counts)])] = edges
     return replace(axis, initial=graded, jumps=jumps)
 
 
 class Planner:
-    """Trial runs adjust `step`, the time scale of the dynamics; `finer`, which shortens the steps
-    alone; `wider`, which scales the cohorts on each clock; and `reach`, which stretches the clocks
-    that are cut short. Cells are also cut where any of `more` expressions jumps."""
+    """Trial runs adjust `step`, the time scale of the dynamics, and `reach`, which stretches the
+    clocks that are cut short. Cells are also cut where any of `more` expressions jumps."""
 
-    def __init__(
-        self, system: System, outputs: Array, more: Iterable[Node] = (), *, bursts: bool = False
-    ) -> None:
-        self.system, self.outputs, self.bursts = system, outputs, bursts
+    def __init__(self, system: System, outputs: Array, more: Iterable[Node] = ()) -> None:
+        self.system, self.outputs = system, outputs
         self.until = until = float(outputs[-1])
         self.roots = [*system.rates, *system.values.values(), *more]
-        self.reach, self.finer, self.wider = 1.0, 1.0, {A: 1.0, TAU: 1.0}
+        self.reach = 1.0
         breaks = landmarks.breakpoints(self.roots, T, 0.0, until)
         self.moments = tuple(np.union1d(np.linspace(0, until, 7), subdivide(breaks, 2)[1::2][:40]))
         # A jump along a = t + c or tau = t + c follows one cohort, which starts at a known time.
@@ -143,7 +164,7 @@ class Planner:
     @property
     def _shortest(self) -> float:
         """The step that will be taken, and so the narrowest that a cohort can be."""
-        return min(self.step, float(np.diff(self.outputs).max())) / self.finer
+        return min(self.step, float(np.diff(self.outputs).max()))
 
     def _stay(self, name: str, level: float) -> float:
         return horizon(
@@ -170,27 +191,31 @@ class Planner:
         powers = {1 + power for power in starts if power is not None}
         points = np.union1d(probe_points(low, end, 400), breaks)
         # Cohorts widen where few are left: on the age clock, only where next to none are.
-        fading = np.interp(points, *exposure(self.moments)) - (7.0 if clock is A else 0.5)
-        width = max(width * self.wider[clock], self._shortest)
-        widths = width * np.exp(np.clip(fading, 0, 24) / 4)
+        x, hazard = exposure(self.moments)
+        fading, width = np.interp(points, x, hazard), max(width, self._shortest)
+        widths = width * np.exp(np.clip(fading - (7.0 if clock is A else 0.5), 0, 24) / 5)
+        # But a polynomial cannot follow a steep decline. And the traces that fast dynamics leave
+        # in the cohorts matter until these have passed the last cut.
+        steep = 2.5 * np.diff(x) / np.maximum(np.diff(hazard), 1e-300)
+        steep = np.interp(points, x[1:], steep) * np.exp(np.clip(fading - 14, 0, 60) / 3)
+        traced = np.where(points < breaks[-2], _STEPS_A_COHORT * self.step, np.inf)
+        widths = np.minimum(widths, np.maximum(np.minimum(steep, traced), width / 64))
+        widths = np.minimum.accumulate(widths[::-1])[::-1]  # they merge, but never part
         edges = landmarks.panels(roots, clock, breaks, ranges)
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
-        # Cohorts start narrow: a cut needs a neighbour on its younger side for the slope, and
-        # by age, the youngest have had no time to fill the other compartments.
-        first = min(
-            (edges[1] - low) / (3.001 if split[0] else 2), width / 16 if clock is A else width
-        )
-        first = self._shortest if powers else first
-        widths = np.minimum(widths, np.maximum(first, (points - low) / 2))
+        # Cohorts start narrow: by age, the youngest have had no time to fill other compartments.
+        first = 0.0 if powers else min(edges[1] - low, width / 8 if clock is A else width)
+        widths = np.minimum(widths, np.maximum(first, points - low))
         allowed = np.minimum(np.interp(edges[:-1], points, widths), width)
-        narrow = np.diff(edges) < allowed * np.where(split, 3, 0.25)
+        narrow = np.diff(edges) < allowed * np.where(split, 2, 0.25)
         narrow[-1] &= end == high  # else it is narrow only because the clock is cut short
         if powers:  # extrapolation deals with a singular start, which no cuts could resolve
             narrow &= edges[:-1] > low + 4 * width
-        if end == high:
-            # A stay has the lower power, as the few who outlast it miss their flow.
-            lost = [c + (not name) for c in powers_at_end(system, name) if c > 0.01]
-            powers |= {power for power in lost if power < 1.98}
+        # A stay has the lower power, as the few who outlast it miss their flow.
+        poles = [c for c in powers_at_end(system, name) if c > 0.01] if end == high else []
+        powers |= {c + (not name) for c in poles if c + (not name) < 1.98}
+        if poles:
+            narrow &= edges[1:] < end - width / 2
         stretches = np.column_stack([edges[:-1], edges[1:]])[narrow]
         nothing = np.empty(0)
         members = [pool.name for pool in system.kin(name)] if name else list(system.pools)
@@ -203,8 +228,9 @@ class Planner:
             breaks[:1],
             nothing,
             frozenset(powers),
-            np.array([x for x in self._pulses(clock, members) if x < end]),
-            self.bursts and clock is TAU,
+            np.unique([x for x in self._pulses(clock, members) if x < end]),
+            bool(poles),
+            width,
         )
 
     def _age_axis(self) -> Axis:
@@ -216,7 +242,7 @@ class Planner:
         if np.isinf(high):
             end = min(end, low + max(lasting, top - low) * self.reach)
         span = min(horizon(*survival, 5.0, high), end) - low
-        width = max(min(span / _AGE_CELLS, _STEPS_A_COHORT * self.step), span / 1500)
+        width = span / _AGE_CELLS
         ranges = self._ranges(end)
         axis = self._axis(self.roots, A, end, ranges, width, None)
         starts = [s.density for name, s in system.initial.items() if system.pools[name].aged]
@@ -260,14 +286,14 @@ class Planner:
             end = min(2 * longest, top + self.until * (1 + 1e-9)) if end >= longest else end
         else:
             end = min(end, longest)
-        width = min(self._stay(name, 1.0) / 5, limit / 20, end / 8, _STEPS_A_COHORT * self.step)
+        width = min(self._stay(name, 1.0) / 1.5, limit / 6, end / 3)
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
         axis = self._axis(system.duration_terms(name), TAU, end, ranges, width, name)
         roots = [start.density for start in starts]
         return _initial_edges(roots, TAU, 0.0, top, ranges, axis, np.array(self.marks["tau"]))
 
     def plan(self) -> Plan:
-        if self.until * self.finer / self.step > MAX_STEPS:
+        if self.until / self.step > MAX_STEPS:
             raise ConvergenceError(
                 f"the fastest rate needs over {MAX_STEPS:.0e} time steps of {self.step:.2g}",
                 "Simulate a shorter time, or slow the fastest flow.",
@@ -279,7 +305,7 @@ class Planner:
                 axes[name] = self._duration_axis(name, ages)
         # Those who enter during half a step are put in the first cell, so they must fit in it.
         firsts = [2 * np.diff(axis.cuts(1)[:2])[0] for axis in axes.values()]
-        step = max(min([self.step, *firsts]), self.until * self.finer / MAX_STEPS)
+        step = max(min([self.step, *firsts]), self.until / MAX_STEPS)
         events = [self.breaks, self.outputs]
         for axis in axes.values():
             # When a jump in a density meets a jump in a rate, totals kink.
@@ -293,7 +319,7 @@ class Planner:
             narrow = np.diff(panels) < 3 * step
             events.append(np.linspace(panels[:-1][narrow], panels[1:][narrow], 4).ravel())
         times = distinct(np.concatenate(events), 0.0, self.until)
-        times = subdivide(times, self.finer * np.ceil(np.diff(times) / step - 1e-6))
+        times = subdivide(times, np.ceil(np.diff(times) / step - 1e-6))
         pinned = np.zeros(len(times), dtype=bool)
         pinned[positions(times, self.breaks)] = True
         steps = np.sort(np.diff(times))

@@ -1,4 +1,4 @@
-"""Expressions evaluated on the cells, as instructions for the machine."""
+"""Expressions evaluated on the nodes, as instructions for the machine."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mckendrick.model import graph
 from mckendrick.model.algebra import derivative, substitute
 from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, walk
-from mckendrick.model.landmarks import linear_form
+from mckendrick.model.landmarks import linear_form, moment_of
 from mckendrick.simulation.assembler import BY_AGE, NUMBER, Value
 
 if TYPE_CHECKING:
@@ -58,11 +58,15 @@ class Reading:
         if node is STEP:
             return scheme.step
         if node.op == "pulse":
-            return scheme.outlet(node, axis)
+            clock, at = moment_of(node)
+            if clock is T:
+                return scheme.assembler.number(0.0)
+            shape = BY_AGE if clock is A else (axis, False)
+            return self.do("outlet", scheme.assembler.number(at), shape=shape)
         if node.op == "var":
             if node is B:
-                return self.do("recast", scheme.centres[0], shape=(axis, False))
-            return scheme.time if node is T else scheme.centres[axis if node is TAU else 0]
+                return self.do("recast", scheme.nodes[0], shape=(axis, False))
+            return scheme.time if node is T else scheme.nodes[axis if node is TAU else 0]
         if graph.is_atom(node) and self.plain and not node.free & graph.CLOCKS:
             if node not in self.trends:
                 self.trends[node] = scheme.assembler.input(NUMBER)
@@ -108,16 +112,30 @@ class Reading:
             value = do("sample", self(node.args[0]), age, shape=age.shape)
             return do("clean", value) if node.args[0].op == "state" else value
         if node.op == "integral":
-            return do("dot", self(node.args[0]), scheme.widths[0], shape=NUMBER)
+            return self._integral(node.args[0])
         if node.op == "kernel":
             core, people = node.args[0], do("mul", self(node.args[1]), scheme.widths[0])
             if core.free <= {"a", "b"}:
                 return do("kernel", people, data=core)
             others = do("recast", people, shape=(scheme.pairs, False))
-            both = do("mul", self(core, scheme.pairs), do("copy", self(graph.ONE), shape=BY_AGE))
-            return do("dot", both, others, shape=BY_AGE)
+            both = scheme.assembler.spread(self(core, scheme.pairs), (scheme.pairs, True))
+            return scheme.dot(both, others, BY_AGE)
+        people = self._people(node)
+        if node.op == "moment" and node.args[0] is graph.ONE:
+            people = do("clean", people)  # see projection._keep_positive
+        return do("div", people, scheme.widths[0]) if people.shape[1] else people
+
+    def _people(self, node: Node) -> Value:
+        """A state or a moment, at each node of age."""
         people = self.blocks[node.value]
         axis, aged = people.shape
-        if node.op == "moment":
-            people = do("dot", self(node.args[0], axis), people, shape=(0, aged))
-        return do("div", people, scheme.widths[0]) if aged else people
+        if node.op == "state":
+            return people
+        return self.scheme.dot(self(node.args[0], axis), people, (0, aged))
+
+    def _integral(self, field: Node) -> Value:
+        """Plain weighted sums, the usual kind, need no densities."""
+        weight, last = field.args if field.op == "mul" else (graph.ONE, field)
+        if last.op in ("state", "moment") and self.blocks[last.value].shape[1]:
+            return self.scheme.dot(self(weight), self._people(last))
+        return self.scheme.dot(self(field), self.scheme.widths[0])

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mckendrick.model.graph import A, Node
-from mckendrick.numerics.arrays import Array, positions
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.panels import Mesh
+from mckendrick.simulation.polynomials import rebin
 from mckendrick.simulation.run import Run
 from mckendrick.simulation.scheme import Tally
-
-LARGEST = 1e280  # people; beyond this a run stops
+from mckendrick.simulation.stepping import Log
 
 
 @dataclass(frozen=True)
@@ -28,93 +30,113 @@ class Request:
     field_bands: Array | None = None
 
 
-def _by_duration(run: Run, name: str, time: float, ages: Array, durations: Array) -> Array:
-    """A part of a timed compartment, by band of age (one, if it has none) and of duration."""
+def _rebinned(people: Array, mesh: Mesh, bands: Array) -> Array:
+    """People by node, along the rows, as people by band."""
+    found = np.zeros((len(people), len(bands) - 1))
+    for row, out in zip(np.ascontiguousarray(people), found, strict=True):
+        rebin(row, mesh.edges, mesh.order, bands, out, len(people) > 1)
+    return found
+
+
+def _by_duration(run: Run, name: str, time: float, ages: Array | None, durations: Array) -> Array:
+    """A part of a timed compartment, by band of age (one, without `ages`) and of duration."""
     block = run.scheme.blocks[name]
-    (axis, aged), people = block.shape, run.view(block)
+    axis, people = block.shape[0], run.view(block)
     clock, start = run.scheme.system.pools[name].since or (None, 0.0)
     if clock is A:
-        bands = [ages, durations + start]
+        bands = [np.array([-1.0, np.inf]) if ages is None else ages, durations + start]
         edges = np.union1d(*bands)
-        lower, counts = edges[:-1], run.rebinned(people.T, 0, edges)[:, 0]
+        lower, counts = edges[:-1], _rebinned(people, run.mesh(0), edges)[0]
         counts[lower >= min(bands[0][-1], bands[1][-1])] = 0
         return np.histogram2d(lower, lower, bands, weights=counts)[0]
-    if axis:
-        people = run.rebinned(people, axis, durations)
-    else:  # those who entered at one time
-        time -= start
-        people = people * ((durations[:-1] <= time) & (time < durations[1:]))[:, None]
-    return run.rebinned(people.T, 0, ages) if aged else people.T
+    people = people.sum(axis=1, keepdims=True) if ages is None else people
+    if not axis:  # those who entered at one time
+        within = (durations[:-1] <= time - start) & (time - start < durations[1:])
+        return (people if ages is None else _rebinned(people, run.mesh(0), ages)).T * within
+    by_duration = _rebinned(people.sum(axis=1)[None], run.mesh(axis), durations)
+    if ages is None:
+        return by_duration
+    # The polynomials spill over the line where tau passes the age. Those people are put back.
+    joint = _rebinned(_rebinned(people.T, run.mesh(axis), durations).T, run.mesh(0), ages).T
+    joint = np.maximum(joint, 0) * (durations[:-1] < ages[1:, None] - run.scheme.system.ages[0])
+    if ages[-1] < run.mesh(0).edges[-1]:
+        return joint
+    return joint * by_duration / np.maximum(joint.sum(axis=0), 1e-300)
 
 
-class _Profiles:
-    """People by bands of age and of duration, for each of the user's compartments."""
+def _note_durations(run: Run, request: Request, row: int, found: dict[str, Array]) -> None:
+    assert request.durations is not None
+    system = run.scheme.system
+    timed = system.owners_with("timed")
+    both = [owner for owner in timed if owner in system.owners_with("aged")]
+    if not found:
+        count, stays = len(request.times), len(request.durations) - 1
+        found["durations"] = np.zeros((count, len(timed), stays))
+        found["joint"] = np.zeros(
+            (count, len(both), len(request.ages.get("profile", [0])) - 1, stays)
+        )
+    for name, pool in system.pools.items():
+        part = partial(_by_duration, run, name, request.times[row], durations=request.durations)
+        if pool.owner in timed:
+            found["durations"][row, timed.index(pool.owner)] += part(None)[0]
+        if pool.owner in both:
+            found["joint"][row, both.index(pool.owner)] += part(request.ages["profile"])
 
-    def __init__(self, run: Run, request: Request) -> None:
-        self.run, self.request = run, request
-        system, count = run.scheme.system, len(request.times)
-        self.aged, self.timed = system.owners_with("aged"), system.owners_with("timed")
-        self.both = [owner for owner in self.timed if owner in self.aged]
-        self.rows = [self.aged.index(system.pools[name].owner) for name in run.scheme.marginals]
-        self.found = {
-            key: np.zeros((count, len(self.aged), len(edges) - 1))
-            for key, edges in request.ages.items()
-        }
-        if request.field_bands is not None:
-            self.found["fields"] = np.zeros(
-                (count, len(request.fields), len(request.field_bands) - 1)
-            )
-        if request.durations is not None:
-            stays, ages = len(request.durations) - 1, len(request.ages.get("profile", [0])) - 1
-            self.found["durations"] = np.zeros((count, len(self.timed), stays))
-            self.found["joint"] = np.zeros((count, len(self.both), ages, stays))
 
-    def note(self, i: int) -> None:
-        run, request = self.run, self.request
-        if request.ages:
-            people = np.vstack([run.view(value) for value in run.scheme.marginals.values()]).T
-            for key, edges in request.ages.items():
-                np.add.at(self.found[key][i], self.rows, run.rebinned(people, 0, edges).T)
-        if request.field_bands is not None:
-            sums = np.vstack([run.view(value) for _, value in run.scheme.fields]).T
-            self.found["fields"][i] = run.rebinned(sums, 0, request.field_bands).T
-        if request.durations is None:
-            return
-        for name, pool in run.scheme.system.pools.items():
-            for key, owners in (("durations", self.timed), ("joint", self.both)):
-                if pool.owner in owners:
-                    ages = request.ages["profile"] if key == "joint" else np.array([-1.0, np.inf])
-                    part = _by_duration(run, name, request.times[i], ages, request.durations)
-                    self.found[key][i, owners.index(pool.owner)] += (
-                        part if key == "joint" else part[0]
-                    )
+def _log(run: Run, request: Request) -> tuple[Log, dict[str, Array]]:
+    """With views of the sums by band that it will hold."""
+    scheme, system = run.scheme, run.scheme.system
+    bounded = [x for (kind, _), x in scheme.observed.items() if kind == "totals"]
+    bounded += [amount for amount, _ in scheme.faults.values()]
+    counters = [scheme.entered, scheme.left, scheme.aged_out, scheme.cut_off]
+    values = [*bounded, *scheme.observed.values(), *(x for _, x in scheme.tallies), *counters]
+    aged = system.owners_with("aged")
+    people = [(x, aged.index(system.pools[name].owner)) for name, x in scheme.marginals.items()]
+    wanted = {key: (edges, people, len(aged)) for key, edges in request.ages.items()}
+    if request.field_bands is not None:
+        fields = [(x, k) for k, (_, x) in enumerate(scheme.fields)]
+        wanted["fields"] = request.field_bands, fields, len(fields)
+    count = len(request.times)
+    profiles = np.zeros((count, sum((len(edges) - 1) * n for edges, _, n in wanted.values())))
+    sums, views, first, column = [], {}, 0, 0
+    for key, (edges, vectors, rows) in wanted.items():
+        n, span = len(edges) - 1, (first, first + len(edges))
+        sums += [(run.place(x), *span, column + row * n, key == "fields") for x, row in vectors]
+        views[key] = profiles[:, column : column + rows * n].reshape(count, rows, n)
+        first, column = span[1], column + rows * n
+    log = Log(
+        run.offsets[[x.register for x in values]],
+        len(bounded),
+        np.full((count, len(values)), np.nan),
+        np.array(sums, dtype=np.int64).reshape(-1, 5),
+        np.concatenate([np.empty(0), *(edges for edges, _, _ in wanted.values())]),
+        profiles,
+    )
+    return log, views
 
 
 def record(run: Run, request: Request, report: Callable[[float], None]) -> dict[str, Array]:
     """Arrays with time first. They stop short, in NaN, once a total or a rate is not finite."""
-    scheme, system, memory = run.scheme, run.scheme.system, run.machine.memory
-    counters = [scheme.entered, scheme.left, scheme.aged_out, scheme.cut_off]
-    counters = [count for _, count in scheme.tallies] + counters
-    places = run.offsets[[x.register for x in (*scheme.observed.values(), *counters)]]
-    faults = run.offsets[[amount.register for amount, _ in scheme.faults.values()]]
-    numbers, profiles = np.full((len(request.times), len(places)), np.nan), _Profiles(run, request)
-    for i, index in enumerate(positions(run.plan.times, request.times)):
-        run.advance(int(index), report)
-        run.observe()
-        if (
-            not (memory[places[: len(system.pools)]] < LARGEST).all()
-            or np.isinf(memory[faults]).any()
-        ):
+    scheme, system = run.scheme, run.scheme.system
+    (log, profiles), stays = _log(run, request), dict[str, Array]()
+    run.start(log)
+    stops = run.course.outputs[:-1].tolist()
+    for row in [-1] if request.durations is None else range(len(stops)):
+        finished = run.advance(log, stops[row], report)
+        if request.durations is not None:
+            _note_durations(run, request, row, stays)
+        if not finished:
             break
-        numbers[i] = memory[places]
-        profiles.note(i)
+    numbers = log.numbers[:, log.bounded :]
     entered, left, aged_out, cut_off = numbers[:, -4:].T
     found = {"entered": entered, "left": left + aged_out + cut_off, "cut_off": cut_off}
     found["tallies"] = numbers[:, len(scheme.observed) : -4]
     kinds = np.array([kind for kind, _ in scheme.observed])
-    owns = np.array([[x.owner == owner for owner in system.owners] for x in system.pools.values()])
+    owners = {owner: k for k, owner in enumerate(system.owners)}
+    rows = [owners[pool.owner] for pool in system.pools.values()]
     for kind in ("values", "flows", "below", "above", "totals", "turnover", "sudden"):
-        columns = numbers[:, np.flatnonzero(kinds == kind)]
-        by_pool = kind in ("totals", "turnover", "sudden")
-        found[kind] = np.where(owns, columns[:, :, None], 0).sum(axis=1) if by_pool else columns
-    return found | profiles.found
+        found[kind] = columns = numbers[:, np.flatnonzero(kinds == kind)]
+        if kind in ("totals", "turnover", "sudden"):  # by pool
+            found[kind] = np.zeros((len(numbers), len(owners)))
+            np.add.at(found[kind].T, rows, columns.T)
+    return found | profiles | stays

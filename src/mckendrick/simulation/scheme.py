@@ -5,8 +5,7 @@ pool loses the share 1 - exp(-hazard * step / 2) and its flows divide the leaver
 the pools in order and then back. That is second order, keeps every count non-negative at any
 step, and moves people without making or losing any.
 
-A pulse in age or duration acts on those who have just crossed it. They are known from a *shadow*:
-a copy of the pool's people short of the pulse, which moves along with the pool.
+A pulse in age or duration acts on those who have crossed it in the last half move.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -41,7 +40,7 @@ class Scheme:
     ) -> None:
         self.system = system
         self.assembler = assembler = Assembler()
-        self.do = assembler.do
+        self.do, self.dot = assembler.do, assembler.dot
         self.time, self.step, self.aged_out, self.cut_off = (
             assembler.input(NUMBER) for _ in range(4)
         )
@@ -51,17 +50,11 @@ class Scheme:
         self.axes = {name: self.clocks.index(leader) + 1 for name, leader in leaders.items()}
         self.pairs = len(self.clocks) + 1
         shapes = [BY_AGE, *((axis, False) for axis in range(1, self.pairs))]
-        self.centres = [assembler.input(shape) for shape in shapes]
+        self.nodes = [assembler.input(shape) for shape in shapes]
         self.widths = [assembler.input(shape) for shape in shapes]
         self.blocks = {
             name: assembler.input((self.axes.get(name, 0), pool.aged))
             for name, pool in system.pools.items()
-        }
-        self.shadows = {
-            (name, pulse): assembler.input(block.shape)
-            for name, block in self.blocks.items()
-            for pulse in system.pulses(name)
-            if moment_of(pulse)[0] is not T
         }
         self.entered, self.left = assembler.input(NUMBER), assembler.input(NUMBER)
         self.tallies = [(tally, assembler.input(NUMBER)) for tally in tallies]
@@ -69,7 +62,6 @@ class Scheme:
         # For each checked flow: the people that its negative or undefined rate would have
         # moved, and when that began.
         self.faults: dict[Link, tuple[Value, Value]] = {}
-        self.outlets: dict[tuple[Node, int], Value] = {}
         self.observed: dict[tuple[str, str], Value] = {}
         self.marginals: dict[str, Value] = {}
         self.fields = [(node, assembler.input(BY_AGE)) for node in fields]
@@ -79,22 +71,11 @@ class Scheme:
             for x in walk(system.rates)
             if x.op in ("min", "max") and x.free - {"a", "t"} == {"state"}
         ]
-        self.listing = assembler.assemble([self._step(), self._end(), self._observe()])
-
-    def outlet(self, pulse: Node, axis: int) -> Value:
-        """The weights, which a run supplies, that turn people into the flow reaching a pulse."""
-        if (clock := moment_of(pulse)[0]) is T:
-            return self.assembler.number(0.0)
-        key = pulse, 0 if clock is A else axis
-        if key not in self.outlets:
-            self.outlets[key] = self.assembler.input((key[1], clock is A))
-        return self.outlets[key]
+        sections = {"begin": self._step(), "finish": self._end(), "look": self._observe()}
+        self.listing = assembler.assemble({**sections, "note": []})
 
     def _sum(self, values: list[Value]) -> Value:
         return reduce(lambda x, y: self.do("add", x, y), values or [self.assembler.number(0.0)])
-
-    def _whole(self, people: Value) -> Value:
-        return people if people.shape == NUMBER else self.do("dot", people, self.one, shape=NUMBER)
 
     def _read(self, read: Reading, link: Link, node: Node | None = None) -> Value:
         return read(node or link.rate, self.axes.get(link.source or "", 0))
@@ -103,16 +84,11 @@ class Scheme:
         block = blocks[name]
         blocks[name] = self.do("add" if block.shape == people.shape else "enter", block, people)
 
-    def _part(self, people: Value, share: Value, shape: tuple[int, bool]) -> Value:
-        if people.shape == shape:
-            return self.do("mul", people, share)
-        return self.do("dot", people, share, shape=shape)
-
     def _pass_on(self, blocks: dict[str, Value], link: Link, people: Value, share: Value) -> None:
         if link.target:
             aged = self.system.pools[link.target].aged
             shape = people.shape if link.kind == "move" else (0, aged)
-            self._enter(blocks, link.target, self._part(people, share, shape))
+            self._enter(blocks, link.target, self.dot(people, share, shape))
 
     def _sweep(self, read: Reading, blocks: dict[str, Value], stages: list[list[Link]]) -> Moved:
         """Half a step for each stage in turn."""
@@ -123,10 +99,7 @@ class Scheme:
             if links[0].kind == "quota":
                 now = Reading(self, dict(blocks))
                 rates = [do("mul", do("clean", self._read(now, link)), half) for link in links]
-                taken = [
-                    (x, blocks[x.source or ""], do("min", y, self.one))
-                    for x, y in zip(links, rates, strict=True)
-                ]
+                taken = [(x, do("min", y, self.one)) for x, y in zip(links, rates, strict=True)]
                 moved += self._take(blocks, taken)
                 continue
             rates = [do("clean", self._read(read, link)) for link in links]
@@ -149,41 +122,43 @@ class Scheme:
             for link, rate in together.items():
                 share = gone if len(ways) == 1 else do("mul", do("div", gone, hazard), rate)
                 self._pass_on(blocks, link, people, share)
-                moved.append((link, self._part(people, share, (0, people.shape[1]))))
+                moved.append((link, self.dot(people, share, (0, people.shape[1]))))
         return moved
 
-    def _take(self, blocks: dict[str, Value], taken: list[tuple[Link, Value, Value]]) -> Moved:
-        """At one instant, each link takes a share of some of its source's people."""
-        do = self.do
-        for link, people, share in taken:
-            left = do("sub", blocks[link.source or ""], do("mul", people, share))
-            blocks[link.source or ""] = do("clean", left)
-        for link, people, share in taken:
+    def _take(self, blocks: dict[str, Value], taken: list[tuple[Link, Value]]) -> Moved:
+        """At one instant, each link takes a share of its source's people."""
+        do, before = self.do, dict(blocks)
+        shares: dict[str, list[Value]] = {}
+        for link, share in taken:
+            shares.setdefault(link.source or "", []).append(share)
+        for name, own in shares.items():
+            blocks[name] = do("mul", blocks[name], do("clean", do("sub", self.one, self._sum(own))))
+        moved = []
+        for link, share in taken:
+            people = before[link.source or ""]
             self._pass_on(blocks, link, people, share)
-        return [(x, self._part(people, y, (0, people.shape[1]))) for x, people, y in taken]
+            moved.append((link, self.dot(people, share, (0, people.shape[1]))))
+        return moved
 
-    def _short_of(self, name: str, pulse: Node) -> Value:
-        clock, at = moment_of(pulse)
-        centres = self.centres[self.axes[name] if clock is TAU else 0]
-        return self.do("lt", centres, self.assembler.number(at))
-
-    def _cross(self, blocks: dict[str, Value]) -> Moved:
-        """The pulses that people reached in the last half step: a quarter step ago, on average."""
-        do, read, taken = self.do, Reading(self, {}), []
+    def _cross(self, blocks: dict[str, Value], clocks: tuple[Node, Node]) -> Moved:
+        """The pulses that people reached in the last half step: a quarter step ago, on average.
+        The two half steps take the `clocks` in opposite orders, for those who cross on both."""
+        read, moved = Reading(self, {}), []
         earlier = {clock: clock - STEP / 4 for clock in (A, TAU, T)}
-        for (name, pulse), shadow in self.shadows.items():
-            crossed = do("mul", shadow, do("sub", self.one, self._short_of(name, pulse)))
-            crossed = do("min", crossed, blocks[name]) if all(shadow.shape) else crossed
-            for link in (link for link in self.system.leaving[name] if link.pulse is pulse):
-                share = self._read(read, link, substitute(link.share, earlier))
-                taken.append((link, crossed, do("min", do("clean", share), self.one)))
-        return self._take(blocks, taken)
+        pulsed = [(moment_of(x.pulse), x) for x in self.system.links if x.pulse]
+        for clock in clocks:
+            for at in sorted({at for (own, at), _ in pulsed if own is clock}):
+                crossed = apply("lt", at, clock) * apply("lt", clock, STEP / 2 + at)
+                taken = []
+                for link in (link for moment, link in pulsed if moment == (clock, at)):
+                    share = self._read(read, link, substitute(link.share, earlier) * crossed)
+                    taken.append((link, self.do("min", self.do("clean", share), self.one)))
+                moved += self._take(blocks, taken)
+        return moved
 
     def _results(self, blocks: Mapping[str, Value], moved: Moved) -> list[tuple[Value, Value]]:
-        """What a section leaves behind: the pools, their shadows, and the counts."""
+        """What a section leaves behind: the pools and the counts."""
         found = [(self.blocks[name], value) for name, value in blocks.items() if value.op]
-        for (name, pulse), shadow in self.shadows.items():
-            found.append((shadow, self.do("mul", blocks[name], self._short_of(name, pulse))))
         counts = [
             (Tally(lambda _, link: not link.source), self.entered),
             (Tally(lambda _, link: not link.target), self.left),
@@ -194,7 +169,7 @@ class Scheme:
             for people in (x for link, x in moved if tally.takes(self.system, link)):
                 youngest = substitute(tally.weight, {A: ONE * self.system.ages[0]})
                 weight = read(tally.weight if people.shape[1] else youngest)
-                amounts.append(self.do("dot", people, weight, shape=NUMBER))
+                amounts.append(self.dot(people, weight))
             found += [(count, self._sum([count, *amounts]))] if amounts else []
         return found
 
@@ -217,7 +192,7 @@ class Scheme:
 
     def _step(self) -> Assignments:
         order, blocks = self._stages(), dict(self.blocks)
-        moved = self._cross(blocks)
+        moved = self._cross(blocks, (A, TAU))
         start, predicted = Reading(self, dict(blocks)), dict(blocks)
         ahead = Reading(self, start.blocks, plain=start)
         self._sweep(ahead, predicted, order)
@@ -235,14 +210,18 @@ class Scheme:
             change = self.do("sub", middle(atom), start(atom))
             assignments.append((trend, self.do("div", change, self.step)))
         for link, given in self.given.items():
-            people = self._sum([self._whole(x) for other, x in moved if other is link])
+            people = self._sum([self.assembler.sum(x) for other, x in moved if other is link])
             assignments.append((given, self.do("div", people, self.step)))
+        possible = apply("le", TAU + self.system.ages[0], A)
         for link in self.system.links:
             if link.rate.free in (frozenset(), {"a", "tau"}) or link.pulse or link in self.given:
                 continue  # sampled when the model was checked
             exposed = self.widths[0] if link.kind == "inflow" else self.one
             wrong = self.do("fault", self._read(middle, link))
-            wrong = self.do("dot", wrong, predicted.get(link.source or "", exposed), shape=NUMBER)
+            people = predicted.get(link.source or "", exposed)
+            if all(people.shape) and all(wrong.shape):  # nodes where tau passes the age are nobody
+                wrong = self.do("mul", wrong, self._read(start, link, possible))
+            wrong = self.do("abs", self.dot(wrong, people))
             amount, since = self.faults[link] = (
                 self.assembler.input(NUMBER),
                 self.assembler.input(NUMBER),
@@ -254,7 +233,7 @@ class Scheme:
     def _end(self) -> Assignments:
         """The crossings of the second half step, then the pulses that are due at this time."""
         blocks, read, taken = dict(self.blocks), Reading(self, {}), []
-        moved, done, assignments = self._cross(blocks), {}, []
+        moved, done, assignments = self._cross(blocks, (TAU, A)), {}, []
         for link in self.system.links:
             if link.pulse and link.source and moment_of(link.pulse)[0] is T:
                 at = moment_of(link.pulse)[1]
@@ -265,7 +244,7 @@ class Scheme:
                 then = substitute(link.share, {T: ONE * (at * (1 + 4e-12))})
                 share = self.do("min", self.do("clean", self._read(read, link, then)), self.one)
                 due = self.do("sub", reached, done[at])
-                taken.append((link, blocks[link.source], self.do("mul", share, due)))
+                taken.append((link, self.do("mul", share, due)))
         moved += self._take(blocks, taken)
         return [*self._results(blocks, moved), *assignments]
 
@@ -282,10 +261,8 @@ class Scheme:
 
     def _observe(self) -> Assignments:
         system, do, read = self.system, self.do, Reading(self, self.blocks)
-        found = {
-            ("totals", name): do("dot", x, self.one, shape=NUMBER)
-            for name, x in self.blocks.items()
-        }
+        whole = self.assembler.sum
+        found = {("totals", name): whole(x) for name, x in self.blocks.items()}
         found |= {("values", name): read(node) for name, node in system.values.items()}
         found |= {("flows", name): self._flow(read, name) for name in system.flow_names}
         for name, pool in system.pools.items():
@@ -298,20 +275,20 @@ class Scheme:
                 if not x.source and x.target == name and "state" in x.rate.free
             ]
             births = read(add_all(sums.flow(system, link, link.rate) for link in born))
-            found["turnover", name] = do("max", do("dot", outflow, self.one, shape=NUMBER), births)
+            found["turnover", name] = do("max", whole(outflow), births)
             # The flow out of cells that one step would empty, unless they end within it anyway.
             sudden = do("lt", self.assembler.number(6.0), do("mul", hazard, self.step))
-            ends = [(system.ages[1], self.centres[0])] * pool.aged
+            ends = [(system.ages[1], self.nodes[0])] * pool.aged
             if pool.timed:
-                ends.append((pool.longest, self.centres[self.axes[name]]))
+                ends.append((pool.longest, self.nodes[self.axes[name]]))
             for end, clock in ends:
                 ahead = do("sub", self.assembler.number(end), clock)
                 sudden = do("mul", sudden, do("lt", self.step, ahead))
-            found["sudden", name] = do("dot", outflow, sudden, shape=NUMBER)
+            found["sudden", name] = self.dot(outflow, sudden)
         for k, switch in enumerate(self.kinks):
             for kind, side in (("below", switch), ("above", -switch)):
                 there = read(apply("lt", side, 0))
-                found[kind, str(k)] = self._whole(there)
+                found[kind, str(k)] = whole(there)
         self.observed = {key: self.assembler.input(NUMBER) for key in found}
         assignments = [(self.observed[key], value) for key, value in found.items()]
         for name, block in self.blocks.items():
@@ -319,7 +296,7 @@ class Scheme:
                 self.marginals[name] = block
             elif block.shape[1]:
                 self.marginals[name] = self.assembler.input(BY_AGE)
-                assignments.append((self.marginals[name], do("dot", block, self.one, shape=BY_AGE)))
+                assignments.append((self.marginals[name], whole(block, BY_AGE)))
         for node, sums_by_cell in self.fields:
             assignments.append((sums_by_cell, do("mul", read(node), self.widths[0])))
         return assignments

@@ -1,0 +1,192 @@
+"""People carried from one row of cells to another that overlaps it.
+
+A cell that is cut is restricted exactly, and cells that join are projected on one polynomial.
+Both keep the people, their mean, and as many moments as there are nodes. Where a count would turn
+negative, the polynomial is drawn toward its mean just far enough (Zhang and Shu 2010).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mckendrick.numerics.arrays import Array
+from mckendrick.simulation.jit import compiled
+from mckendrick.simulation.polynomials import MOST_NODES, NODES, WEIGHTS, density, lagrange
+
+SOURCE, TARGET, RUN = range(3)
+_WHOLE = MOST_NODES  # the row of a matrix for the piece as a whole
+
+
+class Pieces(NamedTuple):
+    """A row of `links` is a run of cells that stay whole, or (run 0) a piece of one cell.
+    The target -1 is outside."""
+
+    links: Array
+    matrices: Array  # for each piece, from the nodes of its source to those of its target
+    sums: Array  # working space for one cell
+
+    @classmethod
+    def room_for(cls, cells: int) -> "Pieces":
+        links = np.zeros((2 * cells + 3, 3), dtype=np.int64)
+        return cls(links, np.zeros((len(links), MOST_NODES + 1, MOST_NODES)), np.zeros(MOST_NODES))
+
+
+@compiled
+def _fill_matrix(
+    matrix: Array, row: Array, order: int, low: float, high: float, start: float, end: float
+) -> None:
+    """For the piece from `low` to `high` of its source, and `start` to `end` of its target."""
+    for k in range(MOST_NODES + 1):
+        for j in range(MOST_NODES):
+            matrix[k, j] = 0.0
+    for q in range(order):
+        x, weight = NODES[order, q], WEIGHTS[order, q] * (high - low)
+        for j in range(order):
+            row[j] = weight * density(order, j, low + x * (high - low))
+            matrix[_WHOLE, j] += row[j]
+        for k in range(order):
+            share = lagrange(order, k, start + x * (end - start))
+            for j in range(MOST_NODES):
+                matrix[k, j] += share * row[j]
+
+
+@compiled
+def overlap(pieces: Pieces, old: Array, new: Array, order: int, near: float, leave: bool) -> int:
+    """List how the cells with the edges `old` fall into those with the edges `new`, and give the
+    number of pieces. Edges `near` each other are one. People pass the last edge only if `leave`."""
+    links, rows, k, cells = pieces.links, 0, 0, len(new) - 1
+    for i in range(len(old) - 1):
+        left, right = old[i], old[i + 1]
+        here = left
+        while here < right:
+            while k < cells - 1 + leave and new[k + 1] <= here + min(near, (right - here) / 2):
+                k += 1
+            upto = right if k >= cells - 1 + leave or new[k + 1] >= right - near else new[k + 1]
+            start, end = (new[k], new[k + 1]) if k < cells else (left, right)
+            whole = k < cells and here == left and max(abs(start - left), abs(end - right)) <= near
+            run = links[rows - 1, RUN] if rows and whole else 0
+            if run and links[rows - 1, TARGET] + run == k:
+                links[rows - 1, RUN] += 1
+            else:
+                links[rows, SOURCE], links[rows, RUN] = i, 1 if whole else 0
+                links[rows, TARGET] = k if k < cells else -1
+                if not whole:
+                    _fill_matrix(
+                        pieces.matrices[rows],
+                        pieces.sums,
+                        order,
+                        (here - left) / (right - left),
+                        (upto - left) / (right - left),
+                        min(max((here - start) / (end - start), 0.0), 1.0),
+                        min(max((upto - start) / (end - start), 0.0), 1.0),
+                    )
+                rows += 1
+            here = upto
+    return rows
+
+
+@compiled
+def _keep_positive(
+    cell: Array, order: int, apart: int, depth: int, down: int, sums: Array, piece: Array
+) -> None:
+    """Keep a piece of a cell, or else each of its nodes, from holding fewer than nobody.
+
+    Nodes lie `apart`, and each holds `depth` numbers that lie `down` from each other. Only their
+    sum is looked at: by both clocks, the polynomials must change sign where tau passes the age.
+    """
+    whole, part, share, kept = 0.0, 0.0, 0.0, 1.0
+    for j in range(order):
+        total = 0.0
+        for d in range(depth):
+            total += cell[j * apart + d * down]
+        sums[j], whole = total, whole + total
+    for j in range(order):
+        if len(piece):
+            part, share = part + piece[j] * sums[j], share + piece[j] * WEIGHTS[order, j]
+        else:
+            part, share = sums[j], WEIGHTS[order, j]
+        if part < 0 and (j == order - 1 or not len(piece)):
+            even = max(share * whole, 0.0)
+            kept = min(kept, even / (even - part) * (1 - 1e-12))
+    for d in range(depth if kept < 1 else 0):
+        total = 0.0
+        for j in range(order):
+            total += cell[j * apart + d * down]
+        for j in range(order):
+            at = j * apart + d * down
+            cell[at] = kept * cell[at] + (1 - kept) * total * WEIGHTS[order, j]
+
+
+@compiled
+def tilt(people: Array, edges: Array, order: int, apart: int, depth: int, down: int) -> None:
+    """Give the first cell, which was filled evenly, the slope toward the next.
+
+    Else narrow cohorts would form a staircase, and pass a cut with an irregular error.
+    """
+    own, other = edges[1] - edges[0], edges[2] - edges[1]
+    beyond = min(own, other) / 2
+    for d in range(depth):
+        first, second = people[d * down :], people[d * down + order * apart :]
+        rise = 0.0
+        for j in range(order):
+            there = density(order, j, beyond / other) * own / other
+            rise += second[j * apart] * there - first[j * apart]
+        rise *= own / (own / 2 + beyond)
+        for j in range(order):
+            first[j * apart] += rise * WEIGHTS[order, j] * (NODES[order, j] - 0.5)
+
+
+@compiled
+def _add(target: Array, source: Array, factor: float, n: int) -> None:
+    for i in range(n):
+        target[i] += factor * source[i]
+
+
+@compiled
+def carry(
+    pieces: Pieces,
+    rows: int,
+    order: int,
+    source: Array,
+    target: Array,
+    apart: int,
+    depth: int,
+    down: int,
+    new_down: int,
+) -> float:
+    """Add `source` to `target` by the pieces, and give what falls outside. Either the nodes or
+    the numbers at one node lie next to each other; see `_keep_positive`."""
+    links, size, lost = pieces.links, order * apart, 0.0
+    _keep_positive(source, order * (rows > 0), apart, depth, down, pieces.sums, pieces.sums[:0])
+    for row in range(rows):
+        i = links[row, SOURCE]
+        if (row and links[row - 1, SOURCE] == i) or (
+            row + 1 < rows and links[row + 1, SOURCE] == i
+        ):
+            piece = pieces.matrices[row, _WHOLE]
+            _keep_positive(source[i * size :], order, apart, depth, down, pieces.sums, piece)
+    for row in range(rows):
+        k, run, matrix = links[row, TARGET], links[row, RUN], pieces.matrices[row]
+        people, into = source[links[row, SOURCE] * size :], target[max(k, 0) * size :]
+        if run:
+            for d in range(1 if apart > 1 else depth):
+                _add(into[d * new_down :], people[d * down :], 1.0, run * size)
+        elif k < 0:
+            for j in range(order):
+                for d in range(depth):
+                    lost += matrix[_WHOLE, j] * people[j * apart + d * down]
+        elif apart > 1:
+            for node in range(order):
+                for j in range(order):
+                    _add(into[node * apart :], people[j * apart :], matrix[node, j], depth)
+        else:
+            for d in range(depth):
+                these, those = people[d * down :], into[d * new_down :]
+                for node in range(order):
+                    total = 0.0
+                    for j in range(MOST_NODES):
+                        total += matrix[node, j] * these[j] if j < order else 0.0
+                    those[node] += total
+        if k >= 0 and not run and (row + 1 == rows or links[row + 1, TARGET] != k):
+            _keep_positive(into, order, apart, depth, new_down, pieces.sums, pieces.sums[:0])
+    return lost

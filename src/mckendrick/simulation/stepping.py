@@ -1,0 +1,104 @@
+"""The compiled loop over time: half a move, the flows, half a move, the pulses, a record."""
+
+from typing import NamedTuple
+
+from mckendrick.numerics.arrays import Array
+from mckendrick.simulation.cells import BEGIN, CALL, FINISH, LOOK
+from mckendrick.simulation.jit import compiled, entry_point
+from mckendrick.simulation.machine import OP, Machine, execute
+from mckendrick.simulation.polynomials import rebin
+from mckendrick.simulation.transport import STEP, TIME, Cohorts, move, open_cohorts
+
+AT, DONE, NOTED = range(3)  # the next instruction, the steps taken and the outputs written
+PAUSED, CALLING, BROKEN, FULL = range(4)
+LARGEST = 1e280  # people; beyond this a run stops
+
+
+class Course(NamedTuple):
+    times: Array  # of the plan
+    pinned: Array
+    parts: int  # into which each of its steps is cut
+    usual: float  # the usual step, so cut
+    outputs: Array  # the numbers of the steps that they follow, then -1
+    progress: Array
+
+
+class Log(NamedTuple):
+    places: Array  # in memory, of the numbers to write down
+    bounded: int  # how many of the first of them must stay finite
+    numbers: Array
+    sums: Array  # for each vector to sum by band: its place, where its edges start and stop in
+    # `bands`, where it goes in a row of `profiles`, and whether it may be negative
+    bands: Array
+    profiles: Array
+
+
+@compiled
+def _time(course: Course, number: int) -> float:
+    whole, part = divmod(number, course.parts)
+    start = course.times[whole]
+    return start + (course.times[whole + 1] - start) * (part / course.parts) if part else start
+
+
+@compiled
+def _jumps(course: Course, number: int) -> bool:
+    return (number % course.parts == 0) & course.pinned[number // course.parts]
+
+
+@compiled
+def _note(machine: Machine, log: Log, row: int) -> bool:
+    memory, order = machine.memory, machine.orders[0]
+    for k in range(log.bounded):
+        if not memory[log.places[k]] < LARGEST:
+            return False
+    for k in range(len(log.places)):
+        log.numbers[row, k] = memory[log.places[k]]
+    edges = machine.edges[0, : machine.nodes[0] // order + 1]
+    for job in log.sums:
+        bands, out = log.bands[job[1] : job[2]], log.profiles[row, job[3] :]
+        rebin(memory[job[0] :], edges, order, bands, out, job[4] == 1)
+    return True
+
+
+@entry_point
+def advance(machine: Machine, cohorts: Cohorts, course: Course, log: Log, last: int) -> int:
+    """Go on until `last` steps are taken, or Python is needed, and say why it stopped.
+    With `last` below 0, only lay out the cells."""
+    memory, progress, at = machine.memory, course.progress, course.progress[AT]
+    late = 0.0  # a half move that nothing looks at is made together with the next
+    while True:
+        at = progress[AT] = execute(machine, at)
+        op, done = machine.code[at, OP], progress[DONE]
+        time, filled, empty = 0.0, 0.0, 0.0
+        if op == CALL:
+            return CALLING
+        if op == BEGIN and last >= 0:
+            if done >= last:
+                return PAUSED
+            start = _time(course, done)
+            memory[STEP] = _time(course, done + 1) - start
+            if done and not open_cohorts(cohorts, done, start, _jumps(course, done)):
+                return FULL
+            time, filled, empty, late = start + memory[STEP] / 2, late, memory[STEP] / 2, 0.0
+        elif op == FINISH:
+            done = progress[DONE] = done + 1
+            seen = done in (last, course.outputs[progress[NOTED]])
+            if not seen and machine.code[at + 1, OP] == LOOK:
+                late, at = memory[STEP] / 2, 0
+                continue
+            time, filled = _time(course, done), memory[STEP] / 2
+        elif op == LOOK:
+            at = at + 1 if done == course.outputs[progress[NOTED]] else 0
+            # At a jump in time, what follows it is reported.
+            memory[TIME] += 4e-12 * max(memory[TIME], course.usual * course.parts)
+            memory[STEP] = course.usual
+            continue
+        elif op != BEGIN:
+            if not _note(machine, log, progress[NOTED]):
+                return BROKEN
+            progress[NOTED], at = progress[NOTED] + 1, 0
+            continue
+        move(machine, cohorts, time, filled, empty, _jumps(course, max(done - 1, 0)))
+        if last < 0:
+            return PAUSED
+        at += 1
