@@ -22,7 +22,7 @@ def test_the_scheme_is_of_second_order(case):
     times, parts = np.linspace(0, until, 33), np.array([64, 128, 256])
     passes, planner = plain_runs(model, times)
     column, truth = list(model.compartments).index(name), np.array([exact(t) for t in times])
-    plan, cells = planner.plan(), Detail(6, 2)
+    plan, cells = planner.plan(), Detail(6, 8)
     runs = [passes.run(plan, Resolution(int(n), cells, cells)).result["totals"] for n in parts]
     runs = np.array(runs)[:, :, column]
     errors = np.abs(runs - truth).max(axis=1)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import COARSE, Grid
+from mckendrick.analysis.grid import COARSE, grid_for
 from mckendrick.analysis.layout import first_layout
 from mckendrick.analysis.search import is_held, steady_states
 from mckendrick.analysis.stability import stability
@@ -23,7 +23,7 @@ _REMEDY = (
 @lru_cache(maxsize=16)
 def empty_population(system: System) -> State:
     """The empty state, on a layout that resolves every rate."""
-    grid = Grid(first_layout(system), COARSE)
+    grid = grid_for(first_layout(system), COARSE)
     check_fixed_rates(system, grid)
     return empty_state(Equations(system.only(())), grid)
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -24,14 +23,10 @@ _LEVELS = (4.0, 10.0, 18.0, 30.0, 45.0)  # cumulative hazards at which panels st
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`ends` holds each axis's true end; the edges stop short of it where nobody is left.
-
-    Layouts with one `store` share their grids, which pays when a parameter is varied.
-    """
+    """`ends` holds each axis's true end; the edges stop short of it where nobody is left."""
 
     edges: Mapping[str, Array]
     ends: Mapping[str, float]
-    store: dict[Any, Any] | None = None
 
     def with_edges(self, axis: str, points: Iterable[float] | Array) -> "Layout":
         old = self.edges[axis]
@@ -242,4 +237,4 @@ def first_layout(system: System, start: Layout | None = None) -> Layout:
                 f"the rates change too often along {describe(axis)}: over {MAX_PANELS} panels",
                 "Use wider bands in tables, and look for a rate that oscillates without end.",
             )
-    return Layout(edges, ends, start.store if start else None)
+    return Layout(edges, ends)

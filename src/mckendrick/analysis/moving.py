@@ -24,7 +24,7 @@ def carried(state: State, old: System, new: System, equations: Equations, *, far
     the new rates."""
     layout, order = warped(state.grid.layout, old, new), state.grid.order
     if layout is None:
-        fresh = replace(first_layout(new), store=state.grid.layout.store)
+        fresh = first_layout(new)
         return state.recast(equations, grid_for(fresh, order))
     grid = state.grid if layout is state.grid.layout else grid_for(layout, order)
     state = replace(state, grid=grid).recast(equations)

@@ -13,7 +13,7 @@ import numpy as np
 from mckendrick.analysis.branches import Branch
 from mckendrick.analysis.deflation import detached
 from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import COARSE, Grid
+from mckendrick.analysis.grid import COARSE, grid_for
 from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import FIRST_TOLERANCE, adapted, newton
@@ -105,7 +105,7 @@ class _Search:
         self.findings = Findings()
         self.by_face: dict[Face, list[State]] = {}
         self.parts: dict[Face, Equations] = {}
-        self.nothing = empty_state(self.equations(frozenset()), Grid(layout, COARSE))
+        self.nothing = empty_state(self.equations(frozenset()), grid_for(layout, COARSE))
 
     def equations(self, face: Face) -> Equations:
         if face not in self.parts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mckendrick.analysis.branches import rescaled, seeded
 from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import COARSE, FINE, Grid
+from mckendrick.analysis.grid import COARSE, FINE, grid_for
 from mckendrick.analysis.layout import Wishes, first_layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import FIRST_TOLERANCE, adapted, newton, unreached
@@ -29,7 +29,7 @@ Starts = Sequence[tuple[str, Start]]
 
 
 def empty(system: System) -> State:
-    return empty_state(Equations(system.only(())), Grid(first_layout(system), COARSE))
+    return empty_state(Equations(system.only(())), grid_for(first_layout(system), COARSE))
 
 
 def renewal(system: System, lineage: Lineage) -> Threshold:
@@ -136,7 +136,7 @@ def limit(
     }
     sides = starts if callable(starts) else lambda state: _sides(state, starts)
     layout = first_layout(replace(system, values=shapes))
-    state = empty_state(Equations(replace(system, values={})), Grid(layout, COARSE))
+    state = empty_state(Equations(replace(system, values={})), grid_for(layout, COARSE))
     radius, tolerance = 0.02 * typical_rate(system), FIRST_TOLERANCE
     for _ in range(60):
         layout = layout_for(state, Linearisation(state).system, rate - radius)

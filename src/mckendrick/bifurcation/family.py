@@ -2,15 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.holding import can_grow, held_as, holding
-from mckendrick.analysis.layout import Layout, first_layout
 from mckendrick.analysis.moving import carried
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
@@ -62,7 +59,6 @@ class Family:
         self.model, self.spans = model, spans
         self.weights = np.array([span.weight for span in spans])
         self.longest = np.array([1 / span.steps for span in spans])
-        self._grids: dict[Any, Any] = {}
         self._system = lru_cache(maxsize=128)(self._build)
         self.equations = lru_cache(maxsize=128)(self._equations)
 
@@ -91,9 +87,6 @@ class Family:
     @staticmethod
     def _equations(system: System, face: Face) -> Equations:
         return Equations(system.only(face))
-
-    def layout(self, system: System) -> Layout:
-        return replace(first_layout(system), store=self._grids)
 
     def nudges(self, place: Array) -> Array:
         return np.array([1e-5, *(x.nudge(u) for x, u in zip(self.spans, place[1:], strict=True))])

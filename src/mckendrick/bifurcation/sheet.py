@@ -13,7 +13,7 @@ import numpy as np
 
 from mckendrick.analysis.branches import log_totals, rescaled
 from mckendrick.analysis.grid import COARSE, FINE
-from mckendrick.analysis.layout import Layout, Wishes
+from mckendrick.analysis.layout import Layout, Wishes, first_layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, damped, newton, relative_size
 from mckendrick.analysis.search import Face
@@ -248,7 +248,7 @@ class Sheet(Problem[Steady]):
             check_balance(exact.state)
         if found and _panels(found.state.grid.layout) > self.most_panels:
             if self.most_panels and not tighten:  # most edges serve states long left behind
-                fresh = self._on(found, self.family.layout(found.system), COARSE)
+                fresh = self._on(found, first_layout(found.system), COARSE)
                 found = self.resolved(fresh) or found
             self.most_panels = 1.4 * _panels(found.state.grid.layout) + 4
         return found and self._charted(found)

@@ -12,6 +12,7 @@ import numpy as np
 
 from mckendrick.analysis.branches import rescaled
 from mckendrick.analysis.grid import COARSE, grid_for
+from mckendrick.analysis.layout import first_layout
 from mckendrick.analysis.newton import newton
 from mckendrick.analysis.search import Face, steady_states
 from mckendrick.analysis.state import State
@@ -55,7 +56,7 @@ class Survey:
             try:
                 system = self.family.system(np.array([share]))
                 check_open(system)
-                layout = self.family.layout(system)
+                layout = first_layout(system)
                 check_fixed_rates(system, grid_for(layout, COARSE))
                 states = steady_states(system.without_sinks(), layout).states
                 for state in states:

@@ -47,6 +47,7 @@ def switches(roots: Iterable[Node]) -> list[Node]:
     return list(dict.fromkeys(found))
 
 
+@lru_cache(maxsize=4096)
 def linear_form(node: Node) -> dict[str, float] | None:
     """The slope by each variable, and the constant under "", if the node is affine."""
     if "state" in node.free or switches([node]):
@@ -188,13 +189,18 @@ def peaks(node: Node, variable: Node, low: float, high: float) -> Array:
 
 def panels(roots: Iterable[Node], variable: Node, edges: Array, ranges: Ranges) -> Array:
     """`edges`, split until a polynomial follows every coefficient on each panel."""
-    low, high = float(edges[0]), float(edges[-1])
     for node in dict.fromkeys(_slices(roots, variable, ranges)):
         if node.free and linear_form(node) is None and node.op != "table":
-            opaque = any(part.op == "call" for part in walk([node]))
-            probes = _turning_points(node, variable, low, high)
-            if opaque:
-                probes = np.union1d(probes, features.probe_points(low, high, 20_000))
-            with np.errstate(all="ignore"):
-                edges = features.resolve(partial(_along, node, variable), edges, probes)
+            edges = _resolved(node, variable, tuple(edges.tolist()))
     return edges
+
+
+@lru_cache(maxsize=1024)
+def _resolved(node: Node, variable: Node, edges: tuple[float, ...]) -> Array:
+    probes = _turning_points(node, variable, edges[0], edges[-1])
+    if any(part.op == "call" for part in walk([node])):
+        probes = np.union1d(probes, features.probe_points(edges[0], edges[-1], 20_000))
+    with np.errstate(all="ignore"):
+        found = features.resolve(partial(_along, node, variable), np.array(edges), probes)
+    found.flags.writeable = False
+    return found

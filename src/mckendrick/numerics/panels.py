@@ -9,6 +9,18 @@ from numpy.typing import ArrayLike
 from mckendrick.numerics.arrays import Array
 
 
+def _legendre(x: Array, count: int) -> Array:
+    """The first polynomials on [0, 1], along a new first axis. NumPy's make more temporaries."""
+    modes = np.empty((max(count, 2), *x.shape))
+    modes[0], modes[1] = 1.0, 2 * x - 1
+    for n in range(1, count - 1):
+        scaled = modes[1] * modes[n]
+        np.subtract(scaled, modes[n - 1], out=modes[n + 1])
+        modes[n + 1] *= n / (n + 1)
+        modes[n + 1] += scaled
+    return modes[:count]
+
+
 class Rule:
     """The Gauss-Legendre rule of one order on [0, 1], and its polynomials' matrices."""
 
@@ -28,18 +40,17 @@ class Rule:
 
     def basis(self, x: Array) -> Array:
         """The Lagrange polynomials at `x`, along a new last axis."""
-        modes = legendre.legvander(2 * x.ravel() - 1, self.order - 1)
-        return (modes @ self.to_modes).reshape(*x.shape, self.order)
+        modes = _legendre(x.ravel(), self.order)
+        return (modes.T @ self.to_modes).reshape(*x.shape, self.order)
 
     def weighted_basis(self, x: Array, weights: Array) -> Array:
         """For each row of `x`, the Lagrange polynomials summed over it with the `weights`."""
-        modes = legendre.legvander(2 * x - 1, self.order - 1)
-        return np.einsum("sq,sqj->sj", weights, modes) @ self.to_modes
+        return np.einsum("sq,jsq->sj", weights, _legendre(x, self.order)) @ self.to_modes
 
     def primitive(self, x: Array) -> Array:
         """The integrals of the Lagrange polynomials from 0 to `x`."""
-        modes = legendre.legvander(2 * x.ravel() - 1, self.order)
-        return (modes @ self._primitive).reshape(*x.shape, self.order)
+        modes = _legendre(x.ravel(), self.order + 1)
+        return (modes.T @ self._primitive).reshape(*x.shape, self.order)
 
     def on(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Nodes and weights on each interval, one row an interval."""
@@ -173,12 +184,16 @@ class Mesh:
         from scipy.special import ive
 
         half = np.outer(self.widths / 2, z).astype(complex)[:, None, :]
-        half[np.abs(half) < 1e-30] = 1e-30
+        half[np.abs(half) < 1e-18] = 1e-18
         sign = np.where(half.real < 0, -1.0, 1.0)
         degree = np.arange(self.order)[None, :, None]
         size = np.abs(half)
         argument = sign * half * np.minimum(1, 1e8 / size)  # where the Bessel routine gives up
-        bessel = ive(degree + 0.5, argument) * np.sqrt(np.pi / (2 * argument))
+        # The two highest are costly; the recurrence gives the rest, and is stable downward.
+        bessel = np.empty((self.panels, self.order, len(z)), dtype=complex)
+        bessel[:, -2:] = ive(degree[:, -2:] + 0.5, argument) * np.sqrt(np.pi / (2 * argument))
+        for n in range(self.order - 2, 0, -1):
+            bessel[:, n - 1] = bessel[:, n + 1] + (2 * n + 1) / argument[:, 0] * bessel[:, n]
         middle = np.outer(self.edges[:-1] + self.widths / 2, z)[:, None, :]
         exponent = np.abs(half.real) - middle
         growth = np.exp(np.minimum(exponent.real, 600) + 1j * exponent.imag)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.jit import compiled, inlined
+from mckendrick.simulation.jit import compiled
 
 OPS = (
     *("add", "sub", "mul", "div", "pow", "min", "max", "lt", "le", "eq", "where"),
@@ -39,7 +39,7 @@ def copy(out: Array, x: Array, n: int) -> None:
         out[i] = x[i]
 
 
-@inlined
+@compiled
 def elementwise(op: int, count: int, out: Array, x: Array, y: Array, z: Array) -> None:
     n = count if count == 1 else (count + LANES - 1) // LANES * LANES
     if op == MUL:

@@ -38,7 +38,7 @@ class _Course:
 
     def __init__(self, system: System, times: Array, rtol: float, progress: Progress) -> None:
         self.frozen, self.times = Frozen(system), times
-        self.layout = replace(first_layout(system), store={})
+        self.layout = first_layout(system)
         parts = list(self.frozen.parts)
         self.fields = [node for node in parts if "a" in node.free]
         sizes = [graph.integral(apply("abs", x)) if x in self.fields else x for x in parts]

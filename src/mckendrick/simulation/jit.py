@@ -39,5 +39,5 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Likewise, into its caller: passing arrays costs more than a short loop over them."""
-    return njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    """Likewise, into its caller: which saves optimising it once more for each caller above."""
+    return njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)

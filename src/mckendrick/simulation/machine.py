@@ -27,7 +27,7 @@ from mckendrick.simulation.cells import (
     table,
 )
 from mckendrick.simulation.fields import kernel, outlet, sample
-from mckendrick.simulation.jit import compiled
+from mckendrick.simulation.jit import compiled, inlined
 from mckendrick.simulation.polynomials import WEIGHTS
 
 # The columns of the code: the result and operands are places in memory, and the shape is that of
@@ -55,7 +55,7 @@ def _enter(machine: Machine, out: Array, people: Array, axis: int, aged: int, fo
             line[i] += share * (people[i] if form else people[0] * WEIGHTS[across, i])
 
 
-@compiled
+@inlined
 def execute(machine: Machine, at: int) -> int:
     """Run instructions up to one that the caller must carry out, and give its place."""
     memory, code, nodes = machine.memory, machine.code, machine.nodes

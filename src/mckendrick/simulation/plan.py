@@ -9,7 +9,8 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import landmarks
-from mckendrick.model.graph import TAU, A, Node, T, walk
+from mckendrick.model.algebra import substitute
+from mckendrick.model.graph import ONE, TAU, A, Node, T, walk
 from mckendrick.model.survival import (
     age_exposure,
     extent,
@@ -108,11 +109,13 @@ def _initial_edges(
         return axis
     jumps = distinct(np.append(landmarks.breakpoints(roots, clock, low, top), more), low, top)
     edges = distinct(np.append(jumps, axis.breaks), low, top)
-    finer = landmarks.panels(roots, clock, edges, ranges)
+    # A steady state changes quickly only where the rates do, and those places are cut already.
+    steady = {x: ONE for x in walk(roots) if x.op == "call" and hasattr(x.value, "edges")}
+    finer = landmarks.panels([substitute(x, steady) for x in roots], clock, edges, ranges)
     counts = np.where(np.isin(finer[1:], edges) & np.isin(finer[:-1], edges), 1, 2)
     edges = subdivide(finer, counts)
     # Equal steps in the number of cohorts that fit.
-    fit = cumulative(axis.points, 1 / np.maximum(axis.widths, axis.width / 64))
+    fit = cumulative(axis.points, 1 / np.maximum(axis.widths, axis.width / 4))
     scaled = np.interp(edges, axis.points, fit)
     counts = np.maximum(np.ceil(np.diff(scaled) - 1e-6), 1).astype(int)
     graded = np.interp(subdivide(scaled, counts), fit, axis.points)

@@ -1,6 +1,6 @@
 """A system made ready for time stepping: point masses set apart, initial densities as functions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,16 +11,19 @@ from mckendrick.model.algebra import rebuild, substitute
 from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
 from mckendrick.model.splitting import separate_arrivals, split, with_point_mass
 from mckendrick.model.system import Start, System
+from mckendrick.numerics.arrays import Array
 
 MAX_CLASSES = 40
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """`entry_ages` bounds the age at entry in the pools that are split by it."""
+    """`entry_ages` bounds the age at entry in the pools that are split by it.
+    `started` keeps the initial people on the last cells."""
 
     system: System
     entry_ages: dict[str, tuple[float, float]]
+    started: dict[str, tuple[object, Array]] = field(default_factory=dict)
 
 
 def _entry_switch(node: Node) -> bool:

@@ -22,6 +22,15 @@ def initial_people(
     prepared: Prepared, name: str, ages: Mesh | None, durations: Mesh | None
 ) -> Array:
     """The projection of a pool's initial density, with durations down and ages across."""
+    key = [x and (x.order, x.edges.tobytes()) for x in (ages, durations)]
+    if prepared.started.get(name, [None])[0] != key:
+        prepared.started[name] = key, _projected(prepared, name, ages, durations)
+    return prepared.started[name][1]
+
+
+def _projected(
+    prepared: Prepared, name: str, ages: Mesh | None, durations: Mesh | None
+) -> Array:
     system = prepared.system
     start, (low, high) = system.initial[name], prepared.entry_ages.get(name, system.ages)
     tau, tau_weights = np.zeros((1, 1)), np.ones((1, 1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.simulation.cells import copy, fill
-from mckendrick.simulation.jit import compiled
+from mckendrick.simulation.jit import compiled, inlined
 from mckendrick.simulation.machine import Machine
 from mckendrick.simulation.polynomials import NODES, WEIGHTS
 from mckendrick.simulation.projection import Pieces, carry, overlap, tilt
@@ -82,13 +82,13 @@ def _cells_at(cohorts: Cohorts, axis: int, time: float, by: float, near: float) 
     return n, cuts[cut] == np.inf
 
 
-@compiled
+@inlined
 def move(
     machine: Machine, cohorts: Cohorts, time: float, filled: float, empty: float, jumped: bool
 ) -> None:
     """Bring every clock forward to `time`: first by `filled`, while the first cell stretches as
-    it already holds those who enter meanwhile, and then by `empty`. If the rates `jumped` as that
-    cell was opened, its neighbour says nothing about its slope."""
+    it already holds those who enter meanwhile, and then by `empty`. If the rates `jumped` as the
+    last cohort was opened, its neighbour says nothing about its slope."""
     memory, nodes, spare = machine.memory, machine.nodes, cohorts.spare
     by = filled + empty
     near = 1e-9 * by + 1e-13 * abs(time)  # edges this close are one
@@ -109,7 +109,7 @@ def move(
             people = memory[cohorts.blocks[b, 0] :]
             depth = nodes[0 if axis else own] if own and aged else 1
             apart, down, new_down = (depth, 1, 1) if axis else (1, before, after)
-            if filled and not jumped and before > order and old[1] < cohorts.cuts[axis, 1]:
+            if empty and not jumped and before > order and old[1] - empty < cohorts.cuts[axis, 1]:
                 tilt(people, old, order, apart, depth, down)
             fill(spare, after * depth, 0.0)
             lost = carry(cohorts.pieces, rows, order, people, spare, apart, depth, down, new_down)
