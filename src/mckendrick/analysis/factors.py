@@ -129,12 +129,12 @@ class Factor:
         if thrifty:  # more is spent on the rightmost zero than on the rest
             samples, budget = _SAMPLES + 10 * len(self.found), _COST * (1 if self.found else 4)
         for _ in range(20):
+            if self._overspent(budget):
+                break
             before = self.layout
             self.layout = layout_for(
                 self.linearise(before, COARSE).state, self.system(COARSE), real
             )
-            if self._overspent(budget):
-                break
             if self.layout is not before:
                 continue
             line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples)

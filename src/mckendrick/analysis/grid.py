@@ -67,7 +67,7 @@ def grid_for(layout: Layout, order: int) -> Grid:
     the expressions that it depends on, so a change of parameter recomputes only what it changes."""
     recent: dict[Any, Grid] = vars(_RECENT)
     key = order, *((axis, x.tobytes(), layout.ends[axis]) for axis, x in layout.edges.items())
-    grid = recent[key] = recent.pop(key, None) or Grid(layout, order)
+    grid = recent[key] = recent.pop(key) if key in recent else Grid(layout, order)
     grid.trim()
     while len(recent) > _FEWEST_GRIDS and (
         len(recent) > _MOST_GRIDS or sum(x.held for x in recent.values()) > _MOST_BYTES

@@ -8,7 +8,7 @@ the z where it is 1 at level 0.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -58,15 +58,20 @@ def crossing(function: Callable[[float], float], start: float, step: float, most
     """The zero of a rising function, bracketed by growing steps from `start`; or an infinity."""
     from scipy.optimize import brentq
 
-    function = lru_cache(None)(function)
-    sign = -1.0 if function(start) > 0 else 1.0
+    @cache
+    def rounded(x: float) -> float:
+        return y if abs(y := function(x)) > 2e-15 else 0.0
+
+    if not rounded(start):
+        return start
+    sign = -1.0 if rounded(start) > 0 else 1.0
     near, far = start, start + sign * step
-    while sign * function(far) < 0:
+    while sign * rounded(far) < 0:
         if abs(far - start) > most:
             return sign * np.inf
         step *= 3 if sign < 0 or most > 1e3 else 1.4
         near, far = far, far + sign * step
-    return brentq(function, near, far, xtol=1e-15 * min(step, 1.0), rtol=1e-15)
+    return brentq(rounded, near, far, xtol=1e-15 * min(step, 1.0), rtol=1e-15)
 
 
 class Invasion:

@@ -122,6 +122,10 @@ class Lifelines:
         """A hazard integrated along the life lines with these ages at entry and lengths."""
         if "tau" not in term.free:
             rate = read(self.ages.nodes, np.zeros(1))
+            if entry is self.entry:  # one end of each line is a node
+                own = self.ages.integral(rate, self.ages.nodes)[self.row, None]
+                other = self.ages.integral(rate, self.age if self.onward else entry)
+                return other - own if self.onward else own - other
             return self.ages.integral(rate, entry + tau) - self.ages.integral(rate, entry)
         if "a" not in term.free:
             return self.stays.integral(read(np.zeros(1), self.stays.nodes), tau)

@@ -198,4 +198,11 @@ class _Search:
 
 def steady_states(system: System, layout: Layout) -> Findings:
     """Each state is on the equations of its own face, and on a coarse grid."""
-    return _Search(system, layout).run()
+    core = system.without_followers()
+    findings = _Search(core, layout).run()
+    if core is not system:
+        whole = _Search(system, layout)
+        for state in findings.states:
+            whole.record(system.closure(state.totals), state)
+        findings.states = [state for states in whole.by_face.values() for state in states]
+    return findings

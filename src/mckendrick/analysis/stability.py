@@ -153,8 +153,11 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
         system = system.only(system.pools.keys() - drained)
         if not system.pools:
             return Stability(0, (), (), -np.inf, smooth=False)
+    scale = typical_rate(system)
+    if (core := system.without_followers()) is not system:
+        system, state = core, state.recast(Equations(core.only(state.totals)))
     try:
-        linearised, scale = _Linearised(system, state), typical_rate(system)
+        linearised = _Linearised(system, state)
     except InfiniteR0:  # an invader outgrows every exponential
         return Stability(None, (), (), np.inf, smooth=False)
     linear = linearised.at(linearised.layout, COARSE)

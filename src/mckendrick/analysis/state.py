@@ -16,6 +16,7 @@ from mckendrick.model.graph import (
     ONE,
     OUTLETS,
     TAU,
+    ZERO,
     A,
     B,
     Node,
@@ -195,7 +196,12 @@ class State:
 
     def exposure(self, lines: Lifelines, terms: Iterable[Node], entry: Array, tau: Array) -> Array:
         """The sum of some hazards along the life lines with these ages at entry and lengths."""
-        return sum((lines.exposure(term, self.reader(term), entry, tau) for term in terms), 0 * tau)
+        kinds: dict[object, Node] = {}  # those on one clock are integrated together
+        for term in terms:
+            kind = term if term.free >= {"a", "tau"} else "tau" in term.free
+            kinds[kind] = kinds.get(kind, ZERO) + term
+        parts = (lines.exposure(term, self.reader(term), entry, tau) for term in kinds.values())
+        return sum(parts, 0 * tau)
 
     def chances(self, name: str, *, onward: bool = False) -> dict[Node, Array | float]:
         """For each entry rate of the pool, the factor on `survival` from pulses and moves."""

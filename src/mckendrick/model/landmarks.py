@@ -105,7 +105,11 @@ def _alone(node: Node, variable: Node) -> Node | None:
 
 def breakpoints(roots: Iterable[Node], variable: Node, low: float, high: float) -> Array:
     """`low`, every point between at which the roots jump or kink in `variable`, and `high`."""
-    roots = list(roots)
+    return _breakpoints(tuple(roots), variable, float(low), float(high))
+
+
+@lru_cache(maxsize=1024)
+def _breakpoints(roots: tuple[Node, ...], variable: Node, low: float, high: float) -> Array:
     found = np.empty(0)
     for switch in switches(roots):
         if (alone := _alone(switch, variable)) is None:
@@ -118,7 +122,9 @@ def breakpoints(roots: Iterable[Node], variable: Node, low: float, high: float) 
     for node in walk(roots):
         if node.op == "call" and not hasattr(node.value, "edges"):
             found = np.append(found, _function_jumps(node, variable, low, high))
-    return distinct(found, low, high)
+    found = distinct(found, low, high)
+    found.flags.writeable = False
+    return found
 
 
 @lru_cache(maxsize=1024)

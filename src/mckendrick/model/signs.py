@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,7 @@ def _rough_value(node: Node, known: dict[Node, Any], density: float) -> Array:
     return np.asarray(evaluate(node, known))
 
 
+@lru_cache(maxsize=1024)
 def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: str) -> None:
     low, high = ages
     count = 40 if node.free >= {"a", "tau"} or "state" in node.free else 400

@@ -87,15 +87,25 @@ def stay_exposure(
         reach = horizon(*age_exposure(system, times), 10.0, high)
         edges = breakpoints([system.hazard(name)], A, low, reach)
         entry = np.union1d(np.linspace(low, reach, 24, endpoint=False), edges[:-1])
-    ages = entry[:, None] + tau
-    exits = (
-        add_all(x.rate for x in system.leaving.get(pool.name, ()) if x.kind in ("rate", "quota"))
-        for pool in system.kin(name)
+    exits = tuple(
+        _in_nobody(add_all(x.rate for x in leaving if x.kind in ("rate", "quota")))
+        for leaving in (system.leaving.get(pool.name, ()) for pool in system.kin(name))
     )
+    oldest = high if system.pools[name].aged else np.inf
+    return tau, _least_exposure(exits, entry.tobytes(), tau.tobytes(), oldest, times)
+
+
+@lru_cache(maxsize=256)
+def _least_exposure(
+    exits: tuple[Node, ...], entry: bytes, durations: bytes, oldest: float, times: tuple[float, ...]
+) -> Array:
+    """Kept apart, as most changes of a parameter leave it as it is."""
+    tau = np.frombuffer(durations)
+    ages = np.frombuffer(entry)[:, None] + tau
     hazard = np.min([_alone(rate, {A: ages, TAU: tau}, times) for rate in exits], axis=0)
-    if system.pools[name].aged:
-        hazard = np.where(ages > high, _LARGE, hazard)
-    return tau, np.min([_running(tau, row)[1] for row in hazard], axis=0)
+    return np.min(
+        [_running(tau, row)[1] for row in np.where(ages > oldest, _LARGE, hazard)], axis=0
+    )
 
 
 def horizon(x: Array, exposure: Array, level: float, end: float) -> float:

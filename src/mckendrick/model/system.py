@@ -260,11 +260,20 @@ class System:
         entered = healthy.closure([*held, *(x.target or "" for x in healthy.links if not x.source)])
         return healthy.only(entered) if entered else healthy
 
-    def without_sinks(self) -> "System":
-        """The system less the pools that affect no other: they only follow the rest."""
-        needed = {name for link in self.links for name in pools_read(link.rate)}
+    def without_sinks(self, kept: Iterable[str] = ()) -> "System":
+        """The system less the pools that affect no other, and are not `kept`."""
+        needed = {*kept, *(name for link in self.links for name in pools_read(link.rate))}
         ways = [(x.target, x.source) for x in self.links if x.source and x.target]
         return replace(self.only(reach(ways, needed, backward=True)), values={})
+
+    def without_followers(self) -> "System":
+        """Less the sinks that have both clocks and a last age. They are costly, and add neither
+        steady states nor roots."""
+        kept = [name for name, x in self.pools.items() if not (x.aged and x.timed)]
+        if self.hold or math.isinf(self.ages[1]) or len(kept) == len(self.pools):
+            return self
+        core = self.without_sinks(kept)
+        return core if 0 < len(core.pools) < len(self.pools) else self
 
     def is_active(self, link: Link, live: Collection[str]) -> bool:
         """Whether anybody takes the flow while only the `live` pools hold people."""

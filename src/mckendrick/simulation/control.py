@@ -6,11 +6,13 @@ nodes shows their error. The step is of second order, so its runs are halved and
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
+from mckendrick.model.graph import TAU, A
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
@@ -40,11 +42,6 @@ def _powers(plan: Plan) -> list[float]:
     return sorted(powers | {2.0, 3.0, 4.0, 5.0, 6.0})[:6]
 
 
-def _finer(detail: Detail) -> Detail:
-    order = {2: 3, 3: 4, 4: 6}.get(detail.order)
-    return Detail(order, detail.split) if order else Detail(detail.order, 2 * detail.split)
-
-
 class _Refinement:
     def __init__(self, passes: Passes, first: Pass) -> None:
         self.passes, self.plan, self.rtol = passes, first.plan, passes.rtol
@@ -56,7 +53,8 @@ class _Refinement:
         self.made = dict([*self.made.items(), (resolution, done)][-5:])
         if self.passes.cuts_people_off(done):
             raise _CutShortError
-        self.rough = self.rough or (done.finished and judging.is_rough(self.passes, done))
+        if done.finished and self.passes.scheme.kinks:  # a finer run may be the first to meet one
+            self.rough = self.rough or judging.is_rough(self.passes, done)
         return done
 
     def halvings(self, resolution: Resolution) -> Iterator[Pass]:
@@ -77,20 +75,14 @@ class _Refinement:
         finer = done.resolution._replace(parts=done.resolution.parts * 2**halvings)
         self.passes.check_affordable(self.plan, finer, reached)
 
-    def change(self, one: Pass, other: Pass) -> Result:
-        return {key: other.result[key] - x for key, x in one.result.items()}
-
-    def steady(self, resolution: Resolution) -> Resolution:
-        """With steps short enough for the run to resemble the truth."""
-        runs = self.halvings(resolution)
-        done = next(runs)
-        for finer in runs:
+    def steady(self, resolution: Resolution) -> tuple[Resolution, float]:
+        """With steps short enough for the run to resemble the next, and how near they are."""
+        for done, finer in pairwise(self.halvings(resolution)):
             if done.finished and finer.finished and not done.fault:
                 apart = np.abs(finer.result["totals"] - done.result["totals"]) / finer.sizes
                 if apart.max() <= _ALIKE:
                     break
-            done = finer
-        return done.resolution
+        return done.resolution, float(apart.max())
 
     def _too_coarse(self, errors: Result, done: Pass, share: float) -> bool:
         passes, limit = self.passes, share * self.rtol + judging.roundoff(done)
@@ -104,37 +96,45 @@ class _Refinement:
 
     def cells(self, resolution: Resolution) -> tuple[Resolution, Solution]:
         """Cells that are fine enough, with the correction that finer ones make and its error."""
-        clocks = sorted({"age" if name is None else "duration" for name in self.plan.axes})
+        clocks = list(dict.fromkeys(A if name is None else TAU for name in self.plan.axes))
         while True:
-            finer = {x: resolution._replace(**{x: _finer(getattr(resolution, x))}) for x in clocks}
-            parts = max([resolution.parts, *map(self.plan.least_parts, finer.values())])
-            done = next(x for x in self.halvings(resolution._replace(parts=parts)) if x.finished)
-            resolution, changes, errors = done.resolution, [], []
+            parts = [self.plan.least_parts(resolution.finer(clock)) for clock in clocks]
+            resolution = resolution._replace(parts=max([resolution.parts, *parts]))
+            done = next(x for x in self.halvings(resolution) if x.finished)
+            values, errors = (
+                {key: np.zeros_like(x) for key, x in done.result.items()} for _ in "ve"
+            )
             for clock in clocks:
-                other = self.run(finer[clock]._replace(parts=resolution.parts))
-                changes.append(self.change(done, other))
-                wary = 1.5 if self.rough else 0.5
-                errors.append({key: wary * np.abs(x) for key, x in changes[-1].items()})
+                other = self.run(resolution := done.resolution.finer(clock))
                 if not other.finished:
-                    resolution = other.resolution._replace(parts=2 * resolution.parts)
                     break
-                if self._too_coarse(errors[-1], done, 0.6 / len(clocks)):
-                    self.check_reach(other, judging.worst(errors[-1], self.passes, done))
-                    resolution = other.resolution
+                change = {key: other.result[key] - x for key, x in done.result.items()}
+                own = {key: np.abs(x) * (1.5 if self.rough else 0.5) for key, x in change.items()}
+                if self._too_coarse(own, done, 0.6 / len(clocks)):
+                    self.check_reach(other, judging.worst(own, self.passes, done))
                     break
+                for key in change:
+                    values[key] += change[key]
+                    errors[key] += own[key]
             else:
-                sums = (
-                    {k: sum(x[k] for x in part) for k in done.result} for part in (changes, errors)
-                )
-                return resolution, Solution(*sums)
+                return done.resolution, Solution(values, errors)
 
     def solve(self, resolution: Resolution) -> tuple[Solution, Pass]:
-        resolution, cells = self.cells(self.steady(resolution) if self.plan.axes else resolution)
+        steady, apart = self.steady(resolution)
+        resolution, cells = self.cells(steady)
+        parts = max(resolution.parts // 2, self.plan.least_parts(resolution))
+        # At best, a third run's estimate is 30 times below the change between the first two, and
+        # each further run gains as much. So the last that is sure to be needed can start now.
+        apart *= (steady.parts / parts) ** 2 / (30 if self.passes.request.bound else 1)
+        halvings = max(2, 1 + int(np.ceil(np.log(apart / self.rtol + 1e-300) / np.log(35))))
+        with self.passes.ahead(self.plan, resolution._replace(parts=parts * 2**halvings)):
+            return self.extrapolated(resolution._replace(parts=parts), cells)
+
+    def extrapolated(self, resolution: Resolution, cells: Solution) -> tuple[Solution, Pass]:
         # Where a kink in the density meets a cut differs from run to run: noise of third order.
         table = Extrapolation(_powers(self.plan), noise=0.05 if self.plan.axes else 0.0)
         spare = 2
-        coarsest = max(resolution.parts // 2, self.plan.least_parts(resolution))
-        for done in self.halvings(resolution._replace(parts=coarsest)):
+        for done in self.halvings(resolution):
             table.erratic = self.rough
             if done.finished:
                 table.add(done.result)
@@ -157,7 +157,7 @@ class _Refinement:
 
 
 def _refined(passes: Passes, planner: Planner) -> tuple[Solution, Pass]:
-    detail = Detail(3 if passes.rtol > 3e-6 else 4, 1)
+    detail = Detail(3 if passes.rtol > 3e-4 else 4, 1)
     first = Resolution(1, detail, detail)
     while planner.reach <= 1e9:
         try:

@@ -1,7 +1,10 @@
 """Runs of one model at any resolution, within the limits, and what went wrong in them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,8 +21,11 @@ from mckendrick.simulation.scheme import Scheme
 MAX_WORK = 2e12
 MAX_BYTES = 3e9
 
+_WORTH_A_THREAD = 1e8
+
 # Called with the number of the pass, the work done since the last call, and the pass's whole work.
 Progress = Callable[[int, float, float], None]
+_Report = Callable[[float, float], None]
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,30 @@ class Pass:
         return self.result["totals"].max(axis=0) + 1e-300
 
 
+@dataclass
+class _Ahead:
+    """A pass on another thread, which stops at its next report once it is not `wanted`."""
+
+    plan: Plan
+    resolution: Resolution
+    future: "Future[Pass]" = field(init=False)
+    wanted: bool = True
+    done: float = 0.0
+    whole: float = 1.0
+
+    def report(self, done: float, whole: float) -> None:
+        if not self.wanted:
+            raise CancelledError
+        self.done, self.whole = self.done + done, whole
+
+    def result(self, report: _Report) -> Pass:
+        shown = 0.0
+        while not wait([self.future], 0.1).done:
+            report((done := self.done) - shown, self.whole)
+            shown = done
+        return self.future.result()
+
+
 class Passes:
     def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
         # As values, the fields come to read the parts into which pools are split.
@@ -52,6 +82,7 @@ class Passes:
         self.scheme = Scheme(self.system, request.tallies, self.fields)
         self.request, self.rtol, self.progress = request, rtol, progress
         self.count = 0
+        self._ahead: _Ahead | None = None
 
     def check_affordable(self, plan: Plan, resolution: Resolution, reached: float = np.inf) -> Size:
         size = Size(self.scheme, plan, resolution)
@@ -65,11 +96,33 @@ class Passes:
         return size
 
     def run(self, plan: Plan, resolution: Resolution) -> Pass:
-        size = self.check_affordable(plan, resolution)
         self.count += 1
+        if (ahead := self._ahead) and ahead.plan is plan and ahead.resolution == resolution:
+            return ahead.result(partial(self.progress, self.count))
+        return self._run(plan, resolution, partial(self.progress, self.count))
+
+    @np.errstate(all="ignore")
+    def _run(self, plan: Plan, resolution: Resolution, report: _Report) -> Pass:
+        size = self.check_affordable(plan, resolution)
         run = Run(self.prepared, self.scheme, plan, size, self.request.times)
-        result = record(run, self.request, lambda done: self.progress(self.count, done, size.work))
+        result = record(run, self.request, lambda done: report(done, size.work))
         return Pass(plan, resolution, size.work, result, self._fault(run, result["totals"]))
+
+    @contextmanager
+    def ahead(self, plan: Plan, resolution: Resolution) -> Iterator[None]:
+        """Meanwhile, make a pass that will be needed on a second core, where that pays."""
+        size, special = Size(self.scheme, plan, resolution), self.scheme.listing.special
+        fits = _WORTH_A_THREAD < size.work < MAX_WORK and size.bytes < MAX_BYTES / 2
+        if not fits or any(x.op == "call" for x in special.values()):
+            yield
+            return
+        with ThreadPoolExecutor(1) as pool:
+            self._ahead = ahead = _Ahead(plan, resolution)
+            ahead.future = pool.submit(self._run, plan, resolution, ahead.report)
+            try:
+                yield
+            finally:
+                ahead.wanted, self._ahead = False, None
 
     def cuts_people_off(self, done: Pass) -> bool:
         """Whether enough people to matter reached the point where an endless clock was cut."""

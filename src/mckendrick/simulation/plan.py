@@ -78,6 +78,12 @@ class Resolution(NamedTuple):
     def of(self, axis: str | None) -> Detail:
         return self.age if axis is None else self.duration
 
+    def finer(self, clock: Node) -> "Resolution":
+        """With more nodes on one clock: a higher order, and beyond the highest, more cells."""
+        order, split = self.age if clock is A else self.duration
+        detail = Detail(min(order * 3 // 2, 6), split) if order < 6 else Detail(order, 2 * split)
+        return self._replace(age=detail) if clock is A else self._replace(duration=detail)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -87,12 +93,12 @@ class Plan:
     axes: dict[str | None, Axis]  # None is age
 
     def least_parts(self, resolution: Resolution) -> int:
-        """A cohort is at least one step wide, and half a step must fit in the first cell."""
-        needs = [1.0]
+        """A cohort is at least one step wide, and a step's entrants must fit in the first cell."""
+        needs, longest = [1.0], np.diff(self.times).max()
         for name, axis in self.axes.items():
             split = resolution.of(name).split
             first = np.diff(axis.cuts(split)[:2])[0]
-            needs += [split / 4, split * self.step / axis.width, self.step / (2 * first)]
+            needs += [split / 4, split * self.step / axis.width, longest / first]
         return int(2 ** np.ceil(np.log2(max(needs)) - 1e-6))
 
 
@@ -306,8 +312,7 @@ class Planner:
         for name, pool in self.system.pools.items():
             if pool.timed and self.system.kin(name)[0] is pool:
                 axes[name] = self._duration_axis(name, ages)
-        # Those who enter during half a step are put in the first cell, so they must fit in it.
-        firsts = [2 * np.diff(axis.cuts(1)[:2])[0] for axis in axes.values()]
+        firsts = [np.diff(axis.cuts(1)[:2])[0] for axis in axes.values()]
         step = max(min([self.step, *firsts]), self.until / MAX_STEPS)
         events = [self.breaks, self.outputs]
         for axis in axes.values():

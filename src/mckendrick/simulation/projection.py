@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.jit import compiled
+from mckendrick.simulation.jit import compiled, inlined
 from mckendrick.simulation.polynomials import MOST_NODES, NODES, WEIGHTS, density, lagrange
 
 SOURCE, TARGET, RUN = range(3)
@@ -31,7 +31,7 @@ class Pieces(NamedTuple):
         return cls(links, np.zeros((len(links), MOST_NODES + 1, MOST_NODES)), np.zeros(MOST_NODES))
 
 
-@compiled
+@inlined
 def _fill_matrix(
     matrix: Array, row: Array, order: int, low: float, high: float, start: float, end: float
 ) -> None:
@@ -41,11 +41,17 @@ def _fill_matrix(
             matrix[k, j] = 0.0
     for q in range(order):
         x, weight = NODES[order, q], WEIGHTS[order, q] * (high - low)
-        for j in range(order):
-            row[j] = weight * density(order, j, low + x * (high - low))
+        here, there = low + x * (high - low), start + x * (end - start)
+        if high - low == 1:  # the points are the source's own nodes
+            matrix[_WHOLE, q] = 1.0
+            for k in range(order):
+                matrix[k, q] = lagrange(order, k, there)
+            continue
+        for j in range(MOST_NODES):
+            row[j] = weight * density(order, j, here)
             matrix[_WHOLE, j] += row[j]
-        for k in range(order):
-            share = lagrange(order, k, start + x * (end - start))
+        for k in range(q if end - start == 1 else 0, q + 1 if end - start == 1 else order):
+            share = 1.0 if end - start == 1 else lagrange(order, k, there)
             for j in range(MOST_NODES):
                 matrix[k, j] += share * row[j]
 
@@ -118,22 +124,42 @@ def _keep_positive(
 
 
 @compiled
-def tilt(people: Array, edges: Array, order: int, apart: int, depth: int, down: int) -> None:
+def tilt(
+    people: Array, edges: Array, order: int, apart: int, depth: int, down: int, row: Array
+) -> None:
     """Give the first cell, which was filled evenly, the slope toward the next.
 
     Else narrow cohorts would form a staircase, and pass a cut with an irregular error.
     """
     own, other = edges[1] - edges[0], edges[2] - edges[1]
     beyond = min(own, other) / 2
+    for j in range(order):
+        row[j] = density(order, j, beyond / other) * (own / other)
     for d in range(depth):
-        first, second = people[d * down :], people[d * down + order * apart :]
-        rise = 0.0
+        first, second, rise = people[d * down :], people[d * down + order * apart :], 0.0
         for j in range(order):
-            there = density(order, j, beyond / other) * own / other
-            rise += second[j * apart] * there - first[j * apart]
+            rise += second[j * apart] * row[j] - first[j * apart]
         rise *= own / (own / 2 + beyond)
         for j in range(order):
             first[j * apart] += rise * WEIGHTS[order, j] * (NODES[order, j] - 0.5)
+
+
+@compiled
+def _least(people: Array, order: int) -> float:
+    """Of the first nodes."""
+    least = 0.0
+    for j in range(MOST_NODES):
+        least = min(least, people[j] if j < order else 0.0)
+    return least
+
+
+@compiled
+def _weighted(people: Array, order: int, weights: Array) -> float:
+    """The sum over the first nodes. A loop of fixed length is unrolled."""
+    total = 0.0
+    for j in range(MOST_NODES):
+        total += weights[j] * people[j] if j < order else 0.0
+    return total
 
 
 @compiled
@@ -157,13 +183,14 @@ def carry(
     """Add `source` to `target` by the pieces, and give what falls outside. Either the nodes or
     the numbers at one node lie next to each other; see `_keep_positive`."""
     links, size, lost = pieces.links, order * apart, 0.0
-    _keep_positive(source, order * (rows > 0), apart, depth, down, pieces.sums, pieces.sums[:0])
+    if rows and (depth > 1 or _least(source, order) < 0):
+        _keep_positive(source, order, apart, depth, down, pieces.sums, pieces.sums[:0])
     for row in range(rows):
-        i = links[row, SOURCE]
-        if (row and links[row - 1, SOURCE] == i) or (
+        i, piece = links[row, SOURCE], pieces.matrices[row, _WHOLE]
+        cut = (row and links[row - 1, SOURCE] == i) or (
             row + 1 < rows and links[row + 1, SOURCE] == i
-        ):
-            piece = pieces.matrices[row, _WHOLE]
+        )
+        if cut and (depth > 1 or _weighted(source[i * size :], order, piece) < 0):
             _keep_positive(source[i * size :], order, apart, depth, down, pieces.sums, piece)
     for row in range(rows):
         k, run, matrix = links[row, TARGET], links[row, RUN], pieces.matrices[row]
@@ -183,10 +210,8 @@ def carry(
             for d in range(depth):
                 these, those = people[d * down :], into[d * new_down :]
                 for node in range(order):
-                    total = 0.0
-                    for j in range(MOST_NODES):
-                        total += matrix[node, j] * these[j] if j < order else 0.0
-                    those[node] += total
-        if k >= 0 and not run and (row + 1 == rows or links[row + 1, TARGET] != k):
+                    those[node] += _weighted(these, order, matrix[node])
+        full = k >= 0 and not run and (row + 1 == rows or links[row + 1, TARGET] != k)
+        if full and (depth > 1 or _least(into, order) < 0):
             _keep_positive(into, order, apart, depth, new_down, pieces.sums, pieces.sums[:0])
     return lost

@@ -22,6 +22,11 @@ from mckendrick.simulation.transport import START, Cohorts
 _WORK_A_CALL = 2e8  # so that progress shows and Ctrl-C is heard
 
 
+def _aligned(size: int) -> Array:
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :]
+
+
 def _most_edges(axis: Axis, plan: Plan, split: int, parts: int) -> int:
     """An upper bound on the moving edges that an axis ever has."""
     low, end = axis.breaks[[0, -1]]
@@ -54,7 +59,13 @@ class Size:
             x: -(-self.of(x) // LANES) * LANES if any(x) else 1 for x in {*scheme.listing.shapes}
         }
         sizes = np.array([rooms[x] for x in scheme.listing.shapes], dtype=float)
-        self.offsets = np.append(0, np.cumsum(sizes))
+        # Numbers come first; then every vector starts on a line of the cache.
+        numbers = sizes == 1
+        start = -(-numbers.sum() // LANES) * LANES
+        vectors = start + np.cumsum(sizes * ~numbers)
+        self.offsets = np.append(
+            np.where(numbers, np.cumsum(numbers), vectors) - sizes, vectors[-1]
+        )
         self.spare = max(self.of(block.shape) for block in scheme.blocks.values())
         self.bytes = 8 * (self.offsets[-1] + self.spare)
         code = scheme.listing.code[: scheme.listing.starts["look"]]
@@ -93,7 +104,7 @@ class Run:
             code[at, DATA] = 0 if value.op == "call" else stored[value.data]
         most = max(n // x.order for n, x in zip(size.nodes, size.details, strict=False)) + 2
         self.machine = Machine(
-            memory=np.zeros(self.offsets[-1]),
+            memory=_aligned(self.offsets[-1]),
             code=code,
             constants=np.concatenate(constants),
             nodes=np.zeros(len(size.nodes), dtype=np.int64),
@@ -121,7 +132,7 @@ class Run:
             lives=np.zeros((axes, 63)),
             geometry=np.array([list(map(self.place, pair)) for pair in pairs], dtype=np.int64),
             blocks=np.array(blocks, dtype=np.int64).reshape(-1, 3),
-            spare=np.zeros(size.spare),
+            spare=_aligned(size.spare),
             new_edges=np.zeros(most),
             pieces=Pieces.room_for(most),
         )

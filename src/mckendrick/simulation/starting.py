@@ -1,5 +1,7 @@
 """The people at each node at t = 0."""
 
+import threading
+
 import numpy as np
 
 from mckendrick.model.graph import TAU, A, sample
@@ -7,6 +9,8 @@ from mckendrick.model.signs import bad_value
 from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.numerics.panels import Mesh, rule
 from mckendrick.simulation.preparation import Prepared
+
+_ONE_AT_A_TIME = threading.Lock()  # two passes may run at once
 
 
 def _drawn_to_mean(people: Array, order: int) -> Array:
@@ -23,20 +27,19 @@ def initial_people(
 ) -> Array:
     """The projection of a pool's initial density, with durations down and ages across."""
     key = [x and (x.order, x.edges.tobytes()) for x in (ages, durations)]
-    if prepared.started.get(name, [None])[0] != key:
-        prepared.started[name] = key, _projected(prepared, name, ages, durations)
-    return prepared.started[name][1]
+    with _ONE_AT_A_TIME:
+        if prepared.started.get(name, [None])[0] != key:
+            prepared.started[name] = key, _projected(prepared, name, ages, durations)
+        return prepared.started[name][1]
 
 
-def _projected(
-    prepared: Prepared, name: str, ages: Mesh | None, durations: Mesh | None
-) -> Array:
+def _projected(prepared: Prepared, name: str, ages: Mesh | None, durations: Mesh | None) -> Array:
     system = prepared.system
     start, (low, high) = system.initial[name], prepared.entry_ages.get(name, system.ages)
     tau, tau_weights = np.zeros((1, 1)), np.ones((1, 1))
     if durations:
         # The sum over an age cell kinks where the first and last entrants pass its edges.
-        kinks = np.subtract.outer(ages.edges, [low, high]).ravel() if ages else []
+        kinks = np.subtract.outer(ages.edges, [low, high]).ravel() if ages else np.empty(0)
         edges = distinct(np.append(durations.edges, kinks), *durations.edges[[0, -1]])
         tau, tau_weights = rule(2 * durations.order + 2).on(edges[:-1], edges[1:])
     across, a, weights = tau.reshape(-1, 1, 1), np.zeros((1, 1, 1)), np.ones((1, 1, 1))

@@ -110,7 +110,7 @@ def move(
             depth = nodes[0 if axis else own] if own and aged else 1
             apart, down, new_down = (depth, 1, 1) if axis else (1, before, after)
             if empty and not jumped and before > order and old[1] - empty < cohorts.cuts[axis, 1]:
-                tilt(people, old, order, apart, depth, down)
+                tilt(people, old, order, apart, depth, down, cohorts.pieces.sums)
             fill(spare, after * depth, 0.0)
             lost = carry(cohorts.pieces, rows, order, people, spare, apart, depth, down, new_down)
             memory[AGED_OUT if cohorts.natural[axis] else CUT_OFF] += lost
