@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -135,10 +134,11 @@ def test_r0_loads_no_heavy_library():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
 def test_two_centuries_of_hiv_fit_in_500_mb():
     command = [sys.executable, "-m", "mckendrick", "simulate", "hiv_age_duration", "--until", "200"]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    assert process.returncode == 0
-    assert usage.ru_maxrss < 500_000
+    # A child starts with its parent's peak, so a small process stands between.
+    code = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); "
+    code += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    done = subprocess.run([sys.executable, "-c", code, *command], capture_output=True, check=True)
+    assert int(done.stdout.split()[-1]) < 500_000
 
 
 def test_results_of_format_1_keep_their_layout(run, tmp_path):

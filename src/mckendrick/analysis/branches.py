@@ -156,7 +156,7 @@ class Branch:
             if p.tangent[-1] * r.tangent[-1] < 0 and max(abs(p.level), abs(r.level)) > 1e-9
         ]
 
-    def _start(self, grid: Grid) -> tuple[State, Array] | None:
+    def _start(self, grid: Grid, share: float) -> tuple[State, Array] | None:
         """A guess at the branch's start, and the direction in which it is fixed."""
         state, dial = self.resident.recast(self.equations, grid), self.dial
         direction = np.zeros(len(self.system.pools) + 1)
@@ -164,7 +164,7 @@ class Branch:
             direction[-1] = 1.0
             return replace(state, values={**state.values, dial.level: np.array([-30.0])}), direction
         smallest = min((x for x in self.resident.totals.values() if x > 0), default=1e-6)
-        size = 1e-13 * smallest
+        size = share * smallest
         state = held(seeded(state, dict.fromkeys(self.block, size)), dial, 0.0)
         own = [node for node in state.values if node.value in self.block]
         system = Linearisation(state, steady=True).system
@@ -228,7 +228,7 @@ class Branch:
         for _ in range(40):
             grid, wishes = point.state.grid, point.state.wishes(min(tolerance, 0.03))
             wishes.longer &= {axis for axis, mesh in grid.meshes.items() if mesh.edges[-1] < 1e6}
-            if (layout := wishes.granted()) is grid.layout:
+            if (layout := wishes.granted()) == grid.layout:
                 break
             guess = point.state.on(layout, grid.order)
             better = self._correct(guess, point.tangent, point.tangent @ point.position, 20)
@@ -239,14 +239,15 @@ class Branch:
 
     def first_point(self, grid: Grid) -> BranchPoint | None:
         """The branch where the invader is vanishingly few; None if it cannot sustain itself."""
-        start = self._start(grid)
-        if start is None:
-            return None
-        guess, direction = start
-        point = self._correct(guess, direction, direction @ self._position(guess), 60)
-        if point is None:
-            raise self._lost()
-        return point
+        for share in (1e-13, 1e-7):
+            if (start := self._start(grid, share)) is None:
+                return None
+            guess, direction = start
+            if point := self._correct(guess, direction, direction @ self._position(guess), 60):
+                return point
+            if guess.values[self.dial.level][0] < 20:  # else, as under a quota, more are as hopeless
+                break
+        raise self._lost()
 
     def resized(self, point: BranchPoint, factor: float, grid: Grid | None) -> BranchPoint | None:
         """The branch where the invader is a factor larger than at a point near its start."""

@@ -135,7 +135,7 @@ class Factor:
             self.layout = layout_for(
                 self.linearise(before, COARSE).state, self.system(COARSE), real
             )
-            if self.layout is not before:
+            if self.layout != before:
                 continue
             line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples)
             if line is None or (thrifty and self._missing(line, self.found) > _MOST_AT_ONCE):
@@ -195,7 +195,7 @@ class Factor:
                     early = mesh.edges[:-1] < last_jump(state, axis)
                     lasting &= early | (np.cumsum(decay) - decay < faded)
                 self.layout = self.layout.capped(axis, np.where(lasting, narrower, np.inf))
-        return self.layout is not before
+        return self.layout != before
 
     @staticmethod
     def _missing(line: Line, found: list[Zero]) -> int:
@@ -288,7 +288,7 @@ class Factor:
                     best[i] = min(best[i], (other, error), key=lambda pair: pair[1])
             open_ = [i for i in open_ if best[i][1] > rtol * max(abs(best[i][0].z), scale)]
             before = self.layout
-            while open_ and self.layout is before and tolerance > 1e-14:
+            while open_ and self.layout == before and tolerance > 1e-14:
                 linear, wishes = self.linearise(before, COARSE), Wishes(before, tolerance)
                 for z in (best[i][0].z for i in open_):
                     linear.wish_for_mode(wishes, self.system(COARSE).null_vector(z), z)
@@ -296,8 +296,8 @@ class Factor:
                     self.layout = wishes.granted()
                 except ConvergenceError:
                     return best
-                tolerance /= 30 if self.layout is before else 5
-            if self.layout is before or self._overspent(
+                tolerance /= 30 if self.layout == before else 5
+            if self.layout == before or self._overspent(
                 3 * _AXIS_COST if 0 in open_ else 2 * _COST
             ):
                 return best

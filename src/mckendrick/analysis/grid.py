@@ -66,7 +66,7 @@ def grid_for(layout: Layout, order: int) -> Grid:
     """A recent grid with the same edges, else a new one. All that a grid keeps is filed under
     the expressions that it depends on, so a change of parameter recomputes only what it changes."""
     recent: dict[Any, Grid] = vars(_RECENT)
-    key = order, *((axis, x.tobytes(), layout.ends[axis]) for axis, x in layout.edges.items())
+    key = order, layout
     grid = recent[key] = recent.pop(key) if key in recent else Grid(layout, order)
     grid.trim()
     while len(recent) > _FEWEST_GRIDS and (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,16 @@ class Layout:
 
     edges: Mapping[str, Array]
     ends: Mapping[str, float]
+
+    @cached_property
+    def _key(self) -> tuple[object, ...]:
+        return tuple((axis, x.tobytes(), self.ends[axis]) for axis, x in self.edges.items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     def with_edges(self, axis: str, points: Iterable[float] | Array) -> "Layout":
         old = self.edges[axis]

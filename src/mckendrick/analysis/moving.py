@@ -26,7 +26,7 @@ def carried(state: State, old: System, new: System, equations: Equations, *, far
     if layout is None:
         fresh = first_layout(new)
         return state.recast(equations, grid_for(fresh, order))
-    grid = state.grid if layout is state.grid.layout else grid_for(layout, order)
+    grid = state.grid if layout == state.grid.layout else grid_for(layout, order)
     state = replace(state, grid=grid).recast(equations)
     if far and _fixed_parts(old) != _fixed_parts(new):
         needed = first_layout(new, layout)

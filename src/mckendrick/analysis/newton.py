@@ -142,7 +142,7 @@ def resolve(state: State, layout: Layout, order: int) -> Solved:
 
 def adapted(state: State, tolerance: float) -> State:
     """The steady state on a layout refined until it is resolved to the tolerance."""
-    while (layout := state.wishes(tolerance).granted()) is not state.grid.layout:
+    while (layout := state.wishes(tolerance).granted()) != state.grid.layout:
         state = resolve(state, layout, state.grid.order).state
     return state
 

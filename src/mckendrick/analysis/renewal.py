@@ -252,7 +252,7 @@ class Crowding:
         for k, size in enumerate(np.maximum(sizes, self._size(self.first))):
             tolerance, here = 1e-4, self._toward(point, size)
             while here:
-                if (layout := here.state.wishes(tolerance).granted()) is not here.state.grid.layout:
+                if (layout := here.state.wishes(tolerance).granted()) != here.state.grid.layout:
                     here = self._toward(here, size, grid_for(layout, here.state.grid.order))
                     continue
                 if (fine := self._toward(here, size, grid_for(layout, FINE))) is None:

@@ -140,11 +140,11 @@ def limit(
     radius, tolerance = 0.02 * typical_rate(system), FIRST_TOLERANCE
     for _ in range(60):
         layout = layout_for(state, Linearisation(state).system, rate - radius)
-        if layout is state.grid.layout:
+        if layout == state.grid.layout:
             wishes = Wishes(layout, tolerance)
             coarse = _residue(state, sides(state), rate, radius, wishes)
             layout = wishes.granted()
-        if layout is not state.grid.layout:
+        if layout != state.grid.layout:
             state = state.on(layout, COARSE)
             continue
         finer = state.on(layout, FINE)

@@ -305,7 +305,7 @@ class State:
 
     def on(self, layout: Layout, order: int) -> "State":
         """The same state on another grid."""
-        if layout is self.grid.layout and order == self.grid.order:
+        if layout == self.grid.layout and order == self.grid.order:
             return self
         return self.recast(self.equations, grid_for(layout, order))
 

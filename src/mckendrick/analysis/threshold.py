@@ -42,7 +42,7 @@ class Threshold:
         return Invasion(self.equations, resolve(self.background, layout, order).state)
 
     def _move_to(self, layout: Layout) -> bool:
-        moved = layout is not self.invasion.state.grid.layout
+        moved = layout != self.invasion.state.grid.layout
         if moved:
             self.invasion = self._on(layout, COARSE)
         return moved
@@ -204,7 +204,7 @@ class Threshold:
                         AGE, meshes[AGE], entries.by_age.get(name, 0 * by_age[name]), must_end=False
                     )
                     wishes.add(AGE, meshes[AGE], by_age[name], must_end=False)
-            if (layout := wishes.granted()) is invasion.state.grid.layout:
+            if (layout := wishes.granted()) == invasion.state.grid.layout:
                 break
         mean = sum(at_start[name] * share for name, share in entries.at_start.items())
         mean += sum(float(meshes[AGE].weights @ (by_age[n] * x)) for n, x in entries.by_age.items())

@@ -183,7 +183,10 @@ class Reproduction(Shown):
             solution = solve(system, Request(times, {}), rtol, lambda *_: None)
             if until or solution.values["totals"][-1, -1] > 0.999 or attempt == 7:
                 break
-            span *= 2
+            # As far as the tail needs, if it goes on falling as it did over the second half.
+            half, left = np.maximum(1 - solution.values["totals"][[100, -1], -1], 1e-9)
+            needed = 1 + 0.6 * np.log(left / 1e-3) / max(np.log(half / left), 1e-9)
+            span = bands.round_up(span * np.clip(needed, 1.5, 10))
         variables = {
             name + suffix: ("t", part[key][:, -1])
             for name, key in (("density", "values"), ("cumulative", "totals"))

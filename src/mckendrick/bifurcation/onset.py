@@ -78,7 +78,7 @@ class _Reduction:
         return None
 
     def resolved(self, point: BranchPoint) -> BranchPoint:
-        while (layout := point.state.wishes(1e-5).granted()) is not point.state.grid.layout:
+        while (layout := point.state.wishes(1e-5).granted()) != point.state.grid.layout:
             point = self.resized(point, 1.0, grid_for(layout, COARSE))
         return point
 

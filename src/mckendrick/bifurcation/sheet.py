@@ -210,7 +210,7 @@ class Sheet(Problem[Steady]):
             wishes = Wishes(sample.state.grid.layout, 1e-2)
             if self.signal:
                 self.signal.wish(sample, wishes)
-            if (layout := wishes.granted()) is wishes.layout:
+            if (layout := wishes.granted()) == wishes.layout:
                 break
             sample = replace(sample, state=sample.state.on(layout, COARSE))
         return self.solve(sample, sample.place, sample.logs)
@@ -225,7 +225,7 @@ class Sheet(Problem[Steady]):
             except InputError as error:
                 self.obstacle = error.problem
                 return None
-            if layout is sample.state.grid.layout:
+            if layout == sample.state.grid.layout:
                 break
             sample = self._on(sample, layout, COARSE)
         return sample

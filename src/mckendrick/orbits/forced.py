@@ -96,8 +96,8 @@ def adapted(cycle: Cycle, tolerance: float) -> Cycle:
         for row in range(0, len(cycle.unknowns), max(1, len(cycle.unknowns) // 6)):
             if (
                 wanted := cycle.state(cycle.unknowns[row]).wishes(tolerance).granted()
-            ) is not layout:
+            ) != layout:
                 layout = layout.merged(wanted)
-        if layout is cycle.grid.layout:
+        if layout == cycle.grid.layout:
             return cycle
         cycle = resolved(on_grid(cycle, layout, cycle.grid.order))

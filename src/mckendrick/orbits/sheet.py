@@ -263,7 +263,7 @@ class Sheet(Problem[Periodic]):
             except (ConvergenceError, InputError) as error:
                 self.obstacle = error.problem
                 return None
-            if layout is cycle.grid.layout and harmonics == len(tails) - 1:
+            if layout == cycle.grid.layout and harmonics == len(tails) - 1:
                 break
             found = self.on(found, layout, cycle.grid.order, harmonics)
         if found and not self._is_feasible(found.cycle):

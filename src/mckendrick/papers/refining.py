@@ -49,7 +49,7 @@ def converged(on: Callable[[Grid], F], layout: Layout, rtol: float) -> Converged
     while tolerance > 1e-14:
         coarse, wishes = on(Grid(layout, COARSE)), Wishes(layout, tolerance)
         coarse.wish(wishes)
-        if (layout := wishes.granted()) is wishes.layout:
+        if (layout := wishes.granted()) == wishes.layout:
             fine = on(Grid(layout, FINE))
             if (errors := _errors(coarse, fine, rtol)) is not None:
                 return Converged(coarse, fine, errors)

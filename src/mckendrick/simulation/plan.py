@@ -9,7 +9,7 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.model import landmarks
-from mckendrick.model.algebra import substitute
+from mckendrick.model.algebra import rewrite
 from mckendrick.model.graph import ONE, TAU, A, Node, T, walk
 from mckendrick.model.survival import (
     age_exposure,
@@ -102,6 +102,13 @@ class Plan:
         return int(2 ** np.ceil(np.log2(max(needs)) - 1e-6))
 
 
+def _panels(roots: list[Node], clock: Node, edges: Array, ranges: landmarks.Ranges) -> Array:
+    """A steady state changes quickly only where the rates do, so it asks for no cuts of its own."""
+    steady = {x: ONE for x in walk(roots) if x.op == "call" and hasattr(x.value, "edges")}
+    roots = [rewrite(x, lambda node: node, steady) for x in roots] if steady else roots
+    return landmarks.panels(roots, clock, edges, ranges)
+
+
 def _initial_edges(
     roots: list[Node],
     clock: Node,
@@ -115,9 +122,7 @@ def _initial_edges(
         return axis
     jumps = distinct(np.append(landmarks.breakpoints(roots, clock, low, top), more), low, top)
     edges = distinct(np.append(jumps, axis.breaks), low, top)
-    # A steady state changes quickly only where the rates do, and those places are cut already.
-    steady = {x: ONE for x in walk(roots) if x.op == "call" and hasattr(x.value, "edges")}
-    finer = landmarks.panels([substitute(x, steady) for x in roots], clock, edges, ranges)
+    finer = _panels(roots, clock, edges, ranges)
     counts = np.where(np.isin(finer[1:], edges) & np.isin(finer[:-1], edges), 1, 2)
     edges = subdivide(finer, counts)
     # Equal steps in the number of cohorts that fit.
@@ -210,7 +215,7 @@ class Planner:
         traced = np.where(points < breaks[-2], _STEPS_A_COHORT * self.step, np.inf)
         widths = np.minimum(widths, np.maximum(np.minimum(steep, traced), width / 64))
         widths = np.minimum.accumulate(widths[::-1])[::-1]  # they merge, but never part
-        edges = landmarks.panels(roots, clock, breaks, ranges)
+        edges = _panels(roots, clock, breaks, ranges)
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
         # Cohorts start narrow: by age, the youngest have had no time to fill other compartments.
         first = 0.0 if powers else min(edges[1] - low, width / 8 if clock is A else width)
