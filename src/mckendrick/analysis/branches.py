@@ -14,6 +14,7 @@ import numpy as np
 
 from mckendrick.analysis.equations import Dial, Equations
 from mckendrick.analysis.grid import COARSE, FINE, Grid, grid_for
+from mckendrick.analysis.kinks import drained_pools
 from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.newton import Step, newton, solve_linearised, stepped
@@ -156,7 +157,7 @@ class Branch:
             if p.tangent[-1] * r.tangent[-1] < 0 and max(abs(p.level), abs(r.level)) > 1e-9
         ]
 
-    def _start(self, grid: Grid, share: float) -> tuple[State, Array] | None:
+    def _start(self, grid: Grid) -> tuple[State, Array] | None:
         """A guess at the branch's start, and the direction in which it is fixed."""
         state, dial = self.resident.recast(self.equations, grid), self.dial
         direction = np.zeros(len(self.system.pools) + 1)
@@ -164,7 +165,7 @@ class Branch:
             direction[-1] = 1.0
             return replace(state, values={**state.values, dial.level: np.array([-30.0])}), direction
         smallest = min((x for x in self.resident.totals.values() if x > 0), default=1e-6)
-        size = share * smallest
+        size = 1e-13 * smallest
         state = held(seeded(state, dict.fromkeys(self.block, size)), dial, 0.0)
         own = [node for node in state.values if node.value in self.block]
         system = Linearisation(state, steady=True).system
@@ -239,15 +240,15 @@ class Branch:
 
     def first_point(self, grid: Grid) -> BranchPoint | None:
         """The branch where the invader is vanishingly few; None if it cannot sustain itself."""
-        for share in (1e-13, 1e-7):
-            if (start := self._start(grid, share)) is None:
-                return None
-            guess, direction = start
-            if point := self._correct(guess, direction, direction @ self._position(guess), 60):
-                return point
-            if guess.values[self.dial.level][0] < 20:  # else, as under a quota, more are as hopeless
-                break
-        raise self._lost()
+        start = self._start(grid)
+        if start is None:
+            return None
+        guess, direction = start
+        point = self._correct(guess, direction, direction @ self._position(guess), 60)
+        # A quota empties a vanishing invader at once; the states beyond it are detached ones.
+        if point is None and not drained_pools(self.system, self.resident.totals) & {*self.block}:
+            raise self._lost()
+        return point
 
     def resized(self, point: BranchPoint, factor: float, grid: Grid | None) -> BranchPoint | None:
         """The branch where the invader is a factor larger than at a point near its start."""

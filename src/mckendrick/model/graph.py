@@ -27,16 +27,20 @@ from mckendrick.numerics.ordering import post_order
 
 ATOMS = frozenset({"state", "moment", "integral", "kernel", "at", "jump"})
 CLOCKS = frozenset({"a", "b", "tau"})
+MAX_DEPTH = 6500  # 200 operations within each other, 1,000 terms, or a sum over all the groups
+_LISTING = frozenset({"add", "sub", "where", "min", "max"})
 
 
 class Node:
-    """`free` holds the variables that the node depends on, and "state" if it holds an atom."""
+    """`free` holds the variables that the node depends on, and "state" if it holds an atom.
+    `depth` measures its longest chain of operations, in which a link of a sum counts little."""
 
-    __slots__ = ("__weakref__", "args", "free", "op", "value")
+    __slots__ = ("__weakref__", "args", "depth", "free", "op", "value")
     op: str
     args: tuple["Node", ...]
     value: Any
     free: frozenset[str]
+    depth: int
 
     def __add__(self, other: "Node | float") -> "Node":
         return apply("add", self, other)
@@ -67,6 +71,8 @@ def make(op: str, args: tuple[Node, ...], value: Any, free: Iterable[str]) -> No
     if node is None:
         node = Node()
         node.op, node.args, node.value, node.free = key
+        link = 30 if op not in _LISTING else 1 if "state" in node.free else 6
+        node.depth = link + max([arg.depth for arg in args], default=0)
         _NODES[key] = node
     return node
 

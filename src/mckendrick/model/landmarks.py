@@ -29,22 +29,24 @@ from mckendrick.numerics.arrays import Array, distinct, subdivide
 Ranges = Mapping[str, tuple[float, float]]
 
 
+def _own_switches(node: Node) -> list[Node]:
+    match node.op:
+        case "lt" | "le" | "min" | "max":
+            return [node.args[0] - node.args[1]]
+        case "abs" | "pulse":
+            return [node.args[0]]
+        case "mod":
+            return [apply("sin", node.args[0] / node.args[1] * np.pi)]
+        case "table":
+            return [x - edge for k, x in enumerate(node.args) for edge in node.value.edges_of(k)]
+        case "call":
+            return [arg - edge for arg in node.args for edge in getattr(node.value, "edges", ())]
+    return []
+
+
 def switches(roots: Iterable[Node]) -> list[Node]:
     """Expressions whose sign changes are the jumps and kinks of `roots`, innermost first."""
-    found = []
-    for node in walk(roots):
-        if node.op in ("lt", "le", "min", "max"):
-            found.append(node.args[0] - node.args[1])
-        elif node.op in ("abs", "pulse"):
-            found.append(node.args[0])
-        elif node.op == "mod":
-            found.append(apply("sin", node.args[0] / node.args[1] * np.pi))
-        elif node.op == "table":
-            found += [x - edge for k, x in enumerate(node.args) for edge in node.value.edges_of(k)]
-        elif node.op == "call":
-            edges = getattr(node.value, "edges", ())
-            found += [arg - edge for arg in node.args for edge in edges]
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(x for node in walk(roots) for x in _own_switches(node)))
 
 
 @lru_cache(maxsize=4096)
@@ -149,17 +151,17 @@ def _function_jumps(node: Node, variable: Node, low: float, high: float) -> Arra
 def _slices(roots: Iterable[Node], variable: Node, ranges: Ranges) -> Iterator[Node]:
     """The largest parts of the roots that do not read the population, along `variable`."""
     seen: set[Node] = set()
-    stack = list(roots)
+    stack, oblique = list(roots), set[Node]()
+    for node in walk(stack):
+        if oblique.intersection(node.args) or any(len(x.free) > 1 for x in _own_switches(node)):
+            oblique.add(node)
     while stack:
         node = stack.pop()
         if node in seen or not node.args:
             continue
         seen.add(node)
-        hidden = "state" in node.free or pulses_in(node)
-        if hidden or any(len(s.free) > 1 for s in switches([node])):
-            stack += node.args
-            continue
-        if node.op == "add":  # a small narrow term must not hide behind a large one
+        # A sum is opened, as a small narrow term must not hide behind a large one.
+        if node.op == "add" or "state" in node.free or node in oblique or pulses_in(node):
             stack += node.args
             continue
         for moving in (A, B) if variable is A else (variable,):

@@ -12,6 +12,7 @@ from mckendrick.model.model import FORMAT, KEYS, Model, build
 from mckendrick.model.parts import Key, Origin, check_keys
 
 MAX_BYTES = 5 * 10**6
+MAX_KEYS = 50_000
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
@@ -58,6 +59,9 @@ def _key_lines(text: str) -> dict[Key, int]:
 
 def _syntax_error(error: Exception, text: str, label: str) -> InputError:
     found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
+    if isinstance(error, RecursionError) or "digits" in str(error):
+        what = "nested brackets" if isinstance(error, RecursionError) else "digits in a number"
+        return InputError(f"the file is over the limit on {what}", "Is it a model file?", label)
     if not found:
         return InputError(
             f"this is not valid TOML: {error}", "Close each quote and bracket.", label
@@ -71,6 +75,16 @@ def _syntax_error(error: Exception, text: str, label: str) -> InputError:
             remedy = advice
     problem = f"this is not valid TOML: {found[1]}\n    {line.strip():.100}"
     return InputError(problem, remedy, f"{label}, line {found[2]}")
+
+
+def _check_limits(text: str, label: str) -> None:
+    """Before the TOML parser, which would take long over such a file."""
+    if len(re.findall(r"(?m)^[^=\n]*=|^\[", text)) > MAX_KEYS:
+        problem = f"the file has over the limit of {MAX_KEYS:,} keys"
+        raise InputError(problem, "Use [groups] and [tables] for what repeats.", label)
+    if long := re.search(rf"(?:\.[ \t]*+(?>{_KEY})[ \t]*+){{50}}", text):
+        place = f"{label}, line {text.count(chr(10), 0, long.start()) + 1}"
+        raise InputError("a key has over the limit of 50 dotted parts", "Shorten it.", place)
 
 
 def load(source: str | os.PathLike[str]) -> Model:
@@ -94,6 +108,7 @@ def load_with(source: str | os.PathLike[str], settings: Mapping[str, float]) -> 
             )
         path = example_files()[label]
     text = read_text(path, MAX_BYTES)
+    _check_limits(text, label)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -38,12 +38,20 @@ FUNCTIONS = {
     **dict.fromkeys(STARTS, (1, 1, "compartment")),
 }
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "pow"}
+MAX_PARTS = 20_000  # of a function that is taken at another age
 CLOCK_OF = {"a": "age", "b": "age", "tau": "duration"}
 
 
 def steady(name: str, aged: bool, function: str = "disease_free") -> Node:
     """The placeholder for disease_free(name) or stable(name), which a solver fills in."""
     return graph.make("state", (), (function, name), ("state", "a") if aged else ("state",))
+
+
+def _too_large(limit: str) -> InputError:
+    return InputError(
+        f"with its definitions written out, the expression is over the limit of {limit}",
+        "Simplify it, or give it as a table.",
+    )
 
 
 def _paired(x: Node) -> Node:
@@ -165,6 +173,12 @@ class Scope:
         self.terms[name] = plain(node, {**people.uses, "a": name, "b": name})
 
     def lower(self, tree: Syntax) -> Term:
+        term = self._lower(tree)
+        if tree.args and any(node.depth > graph.MAX_DEPTH for node in term.cells.values()):
+            raise _too_large("200 operations within each other, or 1,000 terms")
+        return term
+
+    def _lower(self, tree: Syntax) -> Term:
         if tree.kind == "number":
             return plain(const(tree.value))
         if tree.kind == "name":
@@ -240,6 +254,8 @@ class Scope:
             )
         rest = {key: via for key, via in term.uses.items() if key not in ("a", "contact")}
         found = self.lifted(lambda x, node: at_age(node, x), age, replace(term, uses=rest))
+        if any(len(graph.walk([x], stop=graph.is_atom)) > MAX_PARTS for x in found.cells.values()):
+            raise _too_large(f"{MAX_PARTS:,} operations")
         for atom in (atom for node in found.cells.values() for atom in graph.atoms_of(node)):
             if atom.op == "at" and (
                 atom.args[1].free & {"tau", "state"} or atom.args[1].free >= {"a", "b"}

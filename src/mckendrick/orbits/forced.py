@@ -94,9 +94,7 @@ def adapted(cycle: Cycle, tolerance: float) -> Cycle:
     while True:
         layout = cycle.grid.layout
         for row in range(0, len(cycle.unknowns), max(1, len(cycle.unknowns) // 6)):
-            if (
-                wanted := cycle.state(cycle.unknowns[row]).wishes(tolerance).granted()
-            ) != layout:
+            if (wanted := cycle.state(cycle.unknowns[row]).wishes(tolerance).granted()) != layout:
                 layout = layout.merged(wanted)
         if layout == cycle.grid.layout:
             return cycle

@@ -21,9 +21,10 @@ from mckendrick.model.survival import (
 )
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct, positions, subdivide
-from mckendrick.numerics.features import probe_points
+from mckendrick.numerics.features import MAX_PANELS, probe_points
 
 MAX_STEPS = 2e7
+MAX_CUTS = 3000  # on one clock
 
 _AGE_CELLS = 8
 _STEPS_A_COHORT = 64
@@ -102,6 +103,15 @@ class Plan:
         return int(2 ** np.ceil(np.log2(max(needs)) - 1e-6))
 
 
+def _within_limit(edges: Array, limit: int, what: str) -> Array:
+    if len(edges) >= limit:
+        raise ConvergenceError(
+            f"the rates change too often along {what}: over the limit of {limit:,} panels",
+            "Shorten the run, or look for a rate that oscillates very quickly.",
+        )
+    return edges
+
+
 def _panels(roots: list[Node], clock: Node, edges: Array, ranges: landmarks.Ranges) -> Array:
     """A steady state changes quickly only where the rates do, so it asks for no cuts of its own."""
     steady = {x: ONE for x in walk(roots) if x.op == "call" and hasattr(x.value, "edges")}
@@ -155,12 +165,15 @@ class Planner:
                 if form.keys() == {"", clock, "t"} and form[clock] == -form["t"]:
                     self.marks[clock].append(-form[""] / form[clock])
                     breaks = np.append(breaks, start + form[""] / form[clock])
-        self.breaks = distinct(breaks, 0.0, until)
+        self.breaks = _within_limit(distinct(breaks, 0.0, until), MAX_PANELS, "time")
         delays = {x for name in system.pools for x in self._pulses(TAU, [name])}
         for _ in range(4 * bool(delays)):  # a fixed stay passes a jump in entries on
             later = distinct(np.add.outer(self.breaks, [0.0, *delays]), 0.0, until)
             self.breaks = later if len(later) < 200 else self.breaks
         stays = [self._stay(name, 1.0) for name in system.pools]
+        for x, hazard in (stay_exposure(system, name, self.moments) for name in system.pools):
+            if len(x) > 1 and 100 < hazard[1] < 1e50:  # shorter than the first probe
+                stays.append((x[1] - x[0]) / hazard[1])
         self.step = min(until / 32, 0.7 * min(stays))
 
     def _pulses(self, clock: Node, names: Iterable[str]) -> list[float]:
@@ -215,7 +228,7 @@ class Planner:
         traced = np.where(points < breaks[-2], _STEPS_A_COHORT * self.step, np.inf)
         widths = np.minimum(widths, np.maximum(np.minimum(steep, traced), width / 64))
         widths = np.minimum.accumulate(widths[::-1])[::-1]  # they merge, but never part
-        edges = _panels(roots, clock, breaks, ranges)
+        edges = _within_limit(_panels(roots, clock, breaks, ranges), MAX_CUTS, "a clock")
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))
         # Cohorts start narrow: by age, the youngest have had no time to fill other compartments.
         first = 0.0 if powers else min(edges[1] - low, width / 8 if clock is A else width)
@@ -328,7 +341,7 @@ class Planner:
             events += [meetings] if len(meetings) <= 400 else []
         ranges = self._ranges(ages.breaks[-1] if ages else self.until)
         panels = landmarks.panels(self.system.rates, T, self.breaks, ranges)
-        if len(panels) > len(self.breaks):
+        if len(_within_limit(panels, MAX_PANELS, "time")) > len(self.breaks):
             narrow = np.diff(panels) < 3 * step
             events.append(np.linspace(panels[:-1][narrow], panels[1:][narrow], 4).ravel())
         times = distinct(np.concatenate(events), 0.0, self.until)

@@ -8,8 +8,10 @@ from mckendrick.simulation.plan import Planner, Resolution
 def first_pass(passes: Passes, planner: Planner, resolution: Resolution) -> Pass:
     """A run whose steps follow the fastest flows that it shows."""
     for attempt in range(20):
-        done = passes.run(planner.plan(), resolution)
-        step = done.plan.step
+        plan = planner.plan()
+        passes.check_affordable(plan, resolution._replace(parts=4))  # the least that will follow
+        done = passes.run(plan, resolution)
+        step = plan.step
         if not done.finished:
             if attempt >= 3:
                 return done
