@@ -1,5 +1,6 @@
 """The checks that take longer than those made when a model is built."""
 
+import warnings
 from contextlib import suppress
 from weakref import WeakSet
 
@@ -10,14 +11,17 @@ from mckendrick.analysis.initial import people_by_age
 from mckendrick.data.functions import Function, warn_of_transpose
 from mckendrick.errors import InputError, McKendrickError
 from mckendrick.model.model import Model, compiler_of, system_of
+from mckendrick.model.slips import slips
 
 _JUDGED: WeakSet[Function] = WeakSet()
 
 
 @np.errstate(all="ignore")
-def warn_of_transposes(model: Model) -> None:
-    """Once for each contacts table whose population is not a table, and so was not known when the
-    model was read."""
+def warn_of_doubts(model: Model) -> None:
+    """Of likely slips; and, once for each, of contacts tables whose population is not a table,
+    and so was not known when the model was read."""
+    for slip in dict.fromkeys(slips(system_of(model))):
+        warnings.warn(slip, stacklevel=4)
     for name, table in model.tables.items():
         function = model._tables[name]
         if (
@@ -42,7 +46,7 @@ def check(model: Model) -> None:
     """
     system_of(model)
     compiler = compiler_of(model)
-    warn_of_transposes(model)
+    warn_of_doubts(model)
     if model.data:
         from mckendrick.fitting.predictions import Predictions
 

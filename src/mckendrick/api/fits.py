@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
-from mckendrick.api.checking import warn_of_transposes
+from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.progress import counter
 from mckendrick.api.reproduction import r0
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
@@ -203,7 +203,7 @@ def fit(
     bounds = _bounds(model, parameters)
     model = model if data is None else with_data(model, data)
     predictions, box = Predictions(model), Box(bounds, model.parameters)
-    warn_of_transposes(model)
+    warn_of_doubts(model)
     surface, sets = Surface(predictions, box, rtol), predictions.sets
     with counter(progress, "Fitting") as surface.tick:
         found = summits(surface, int(starts))

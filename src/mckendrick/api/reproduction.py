@@ -17,7 +17,7 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry, Threshold
 from mckendrick.analysis.validity import check_autonomous, check_rtol
 from mckendrick.api import bands
-from mckendrick.api.checking import warn_of_transposes
+from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
 from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
@@ -276,7 +276,7 @@ def r0(model: Model, *, rtol: float = 1e-8) -> Reproduction:
     """
     check_rtol(rtol, 1e-13)
     period = period_of(system := system_of(model))
-    warn_of_transposes(model)
+    warn_of_doubts(model)
     values, errors, notes = _seasonal(system, period, rtol) if period else _steady(system, rtol)
     rate, error = values["growth_rate"], errors["growth_rate"]
     doubling = math.log(2) / rate if rate and error and rate > error else None

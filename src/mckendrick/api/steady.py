@@ -22,7 +22,7 @@ from mckendrick.analysis.validity import (
     check_rtol,
 )
 from mckendrick.api import bands
-from mckendrick.api.checking import warn_of_transposes
+from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group, folded
 from mckendrick.api.reproduction import holding_in_words
 from mckendrick.errors import InputError
@@ -206,7 +206,7 @@ def equilibria(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Equilibri
     check_roots(roots)
     system = system_of(model)
     check_autonomous(system)
-    warn_of_transposes(model)
+    warn_of_doubts(model)
     system = steady_form(system)
     check_open(system)
     search = steady_states(system, empty_population(system).grid.layout)

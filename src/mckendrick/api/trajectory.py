@@ -1,6 +1,7 @@
 """Simulation, and its result as a labelled dataset."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from mckendrick.analysis.validity import check_rtol
 from mckendrick.api import bands
-from mckendrick.api.checking import warn_of_transposes
+from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
 from mckendrick.api.outcomes import flow_tallies
 from mckendrick.api.progress import progress_bar
@@ -52,7 +53,9 @@ def simulate(
 
     check_rtol(rtol, 1e-13)
     system, until = system_of(model), bands.positive(until, "until")
-    warn_of_transposes(model)
+    warn_of_doubts(model)
+    if system.infected and not system.initial:
+        warnings.warn("the model has no [initial], so nobody is there at t = 0", stacklevel=2)
     aged, timed = system.owners_with("aged"), system.owners_with("timed")
     for name, asked, present in (
         ("age", age_bands is not None, aged),

@@ -1,6 +1,7 @@
 """Each command: a library call, shown as JSON or as text."""
 
 import os
+import sys
 from argparse import Namespace
 from importlib import import_module
 from pathlib import Path
@@ -43,6 +44,8 @@ def plotted(args: Namespace, *parts: tuple[Any, str]) -> None:
         from mckendrick.present.plots.choosing import save_plots
 
         save_plots(args.plot, *parts)
+        if not args.json:
+            print(f"Saved {args.plot}.", file=sys.stderr)
 
 
 def saved(args: Namespace, hint: str) -> None:

@@ -38,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("error: out of memory\nLoosen --rtol, or ask for less.", file=sys.stderr)
         return 3
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        resumable = args.command == "sweep" and args.output
+        more = " The finished points are kept: run the same command to go on." if resumable else ""
+        print(f"Interrupted.{more}", file=sys.stderr)
         return 130
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

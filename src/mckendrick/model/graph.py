@@ -27,7 +27,7 @@ from mckendrick.numerics.ordering import post_order
 
 ATOMS = frozenset({"state", "moment", "integral", "kernel", "at", "jump"})
 CLOCKS = frozenset({"a", "b", "tau"})
-MAX_DEPTH = 6500  # 200 operations within each other, 1,000 terms, or a sum over all the groups
+MAX_DEPTH = 6500  # 200 operations within each other, 2,000 terms, or a sum over all the groups
 _LISTING = frozenset({"add", "sub", "where", "min", "max"})
 
 
@@ -71,7 +71,7 @@ def make(op: str, args: tuple[Node, ...], value: Any, free: Iterable[str]) -> No
     if node is None:
         node = Node()
         node.op, node.args, node.value, node.free = key
-        link = 30 if op not in _LISTING else 1 if "state" in node.free else 6
+        link = 30 if op not in _LISTING else 1 if "state" in node.free else 3
         node.depth = link + max([arg.depth for arg in args], default=0)
         _NODES[key] = node
     return node

@@ -175,7 +175,7 @@ class Scope:
     def lower(self, tree: Syntax) -> Term:
         term = self._lower(tree)
         if tree.args and any(node.depth > graph.MAX_DEPTH for node in term.cells.values()):
-            raise _too_large("200 operations within each other, or 1,000 terms")
+            raise _too_large("200 operations within each other, or 2,000 terms")
         return term
 
     def _lower(self, tree: Syntax) -> Term:

@@ -1,6 +1,5 @@
 """Tables, fits and sensitivities, as text for a terminal."""
 
-from collections import Counter
 from collections.abc import Mapping
 from itertools import product
 from typing import TYPE_CHECKING
@@ -133,17 +132,33 @@ def sensitivity(
     terminal.say("An elasticity is the change in per cent for a change of one per cent.")
 
 
+def _point(data: "xr.Dataset", index: int) -> str:
+    """The parameters of a sweep's point, in words."""
+    failure = data["failure"]
+    own = data.isel(dict(zip(failure.dims, np.unravel_index(index, failure.shape), strict=True)))
+    if "point" in failure.dims:
+        pairs = zip(own["parameter"].to_numpy(), own["parameters"].to_numpy(), strict=True)
+        return ", ".join(f"{name} = {x:.6g}" for name, x in pairs)
+    return ", ".join(f"{name} = {own[name].item():.6g}" for name in failure.dims)
+
+
 def sweep(terminal: Terminal, model: Model, data: "xr.Dataset") -> None:
     terminal.title(model)
-    failures = Counter(data["failure"].to_numpy().ravel().tolist())
-    count, failed = failures.total(), failures.total() - failures.pop("", 0)
+    reasons = data["failure"].to_numpy().ravel()
+    count, failed = len(reasons), int(np.count_nonzero(reasons))
     terminal.say(
         f"{data.attrs['analysis']} at {count} points"
         + f", of which {failed} failed" * bool(failed)
         + "."
     )
-    for reason, times in failures.most_common(3):
-        terminal.say(f"{times} failed: {reason}", indent=2)
+    for index in np.flatnonzero(reasons)[:3]:
+        terminal.say(f"At {_point(data, index)}: {reasons[index]}", indent=2)
+    plain = [x for x in outputs(data) if data[x].dims == data["failure"].dims][:4]
+    if plain and count <= 30:
+        terminal.say()
+        columns = zip(*(data[x].to_numpy().ravel() for x in plain), strict=True)
+        listed = [[_point(data, k), *(f"{x:.6g}" for x in row)] for k, row in enumerate(columns)]
+        terminal.table(listed, "l" + "r" * len(plain), ["", *plain])
     last = data.isel(t=-1) if "t" in data.dims else data
     when = f" at t = {last['t'].item():g}" if "t" in data.dims else ""
     for suffix, along, heading in (

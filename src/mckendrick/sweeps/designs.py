@@ -1,7 +1,7 @@
 """The sets of parameters of a sweep."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from math import prod
@@ -48,20 +48,33 @@ def _check_count(count: float) -> None:
         raise InputError(f"{count:.3g} points are over the limit of {MAX_POINTS}", "Use fewer.")
 
 
-def _one_name(model: Model, name: str) -> str:
-    found = list(fit_bounds(model, {name: (0, 1)}))
-    if len(found) > 1:
-        raise InputError(f"'{name}' differs by group", f"Name one, such as {found[0]}.")
-    return found[0]
+def _names(model: Model, given: Iterable[str]) -> list[str]:
+    names: list[str] = []
+    for name in given:
+        found = list(fit_bounds(model, {name: (0, 1)}))
+        if len(found) > 1:
+            raise InputError(f"'{name}' differs by group", f"Name one, such as {found[0]}.")
+        if found[0] in names:
+            raise InputError(f"the parameter '{name}' is given twice", "Remove the repeat.")
+        names += found
+    return names
 
 
 def _listed(model: Model, source: Any) -> Design:
     sheet = Sheet(rows_of(source if is_frame(source) else Path(source), None), {}, None)
-    columns = [column for column in sheet.columns if column.titles != ("",)]  # not row names
+    columns = sheet.columns[sheet.columns[0].titles == ("",) :]  # not row names
+    for column in (x for x in columns if x.titles == ("",)):
+        for line, _ in (x for x in sheet.rows if x[1][column.index]):
+            remedy = "Give each column a title, and write decimals with a point."
+            raise InputError("this row is longer than the header", remedy, sheet.place(line))
+    columns = [x for x in columns if x.titles != ("",)]
     if not all(column.titles for column in columns):
         raise InputError(f"{sheet.label} has no header", "Name the parameters in its first row.")
     _check_count(np.inf if sheet.cut else len(sheet.rows))
-    names = [_one_name(model, column.label) for column in columns]
+    try:
+        names = _names(model, [column.label for column in columns])
+    except InputError as error:
+        raise InputError(error.problem, error.remedy, sheet.label) from None
     values = np.column_stack(
         [sheet.numbers([(n, row[x.index]) for n, row in sheet.rows]) for x in columns]
     )
@@ -79,9 +92,7 @@ def design_of(model: Model, vary: Any, kind: str, points: int | None, seed: int)
         return _listed(model, vary)
     if not isinstance(vary, Mapping) or not vary:
         raise InputError("no parameter is to be varied", "Give some, as with --vary beta=1:3:21.")
-    names = [_one_name(model, name) for name in vary]
-    if len({*names}) < len(names):
-        raise InputError("a parameter is given twice", "Remove the repeat.")
+    names = _names(model, vary)
     if kind == "grid":
         if points is not None:
             raise InputError("a grid takes no number of points", "List each parameter's values.")

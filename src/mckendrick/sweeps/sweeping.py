@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mckendrick.api import bands
-from mckendrick.api.checking import warn_of_transposes
+from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.progress import tally_bar
 from mckendrick.api.saving import check_target, save
 from mckendrick.errors import InputError
@@ -99,7 +100,7 @@ def sweep(
         raise InputError(f"workers is {workers!r}", "Give a whole number from 1 to 1024.")
     if output is not None:
         check_target(Path(output))
-    warn_of_transposes(model)
+    warn_of_doubts(model)
     job = (in_place(model) if analysis == "fit" or callable(analysis) else model, analysis, options)
     count = len(plan.values)
     with ExitStack() as stack:
@@ -107,6 +108,8 @@ def sweep(
         path = Path(folder, "journal") if folder else Path(f"{output}.journal")
         journal = stack.enter_context(journal_at(path, _key(job, plan), count))
         left = np.flatnonzero(~journal.done)
+        if len(left) < count and progress is not False:
+            print(f"Resuming: {count - len(left)} of {count} points are done.", file=sys.stderr)
         with tally_bar(progress, "Sweeping", count - len(left), count) as advance:
 
             def note(point: int, outcome: Outcome) -> None:

@@ -55,6 +55,8 @@ def split(
 def _at(data: "xr.Dataset", name: str, choice: Choice) -> tuple["xr.DataArray", str]:
     if "t" not in data[name].dims:
         return data[name], ""
+    if choice.at is not None and not 0 <= choice.at <= (last := float(data["t"][-1])):
+        raise InputError(f"`at` is {choice.at!r}", f"Give a time from 0 to {last:g}.")
     array = data[name].sel(t=data["t"][-1] if choice.at is None else choice.at, method="nearest")
     return array, f" at t = {array['t'].item():.6g}"
 

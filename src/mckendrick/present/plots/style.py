@@ -40,6 +40,9 @@ def per(what: str, unit: str, of: str = "") -> str:
 
 def finish(ax: "Axes", x: str, y: str, title: str = "", *, legend: bool = False) -> None:
     ax.set(xlabel=literal(x), ylabel=literal(y))
+    low, high = ax.get_ylim()
+    if 0 < high - low < 1e-4 * abs(high):  # a constant, whose round-off is not worth a picture
+        ax.set_ylim(high - 0.05 * abs(high), high + 0.05 * abs(high))
     if title:
         ax.set_title(literal(title), loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,30 @@
+"""Valid models that are seldom what their author meant."""
+
+from collections.abc import Iterator
+
+from mckendrick.model.graph import factors
+from mckendrick.model.system import System, pools_read
+
+
+def _base(name: str) -> str:
+    return name.partition(":")[0].partition(".")[0]
+
+
+def slips(system: System) -> Iterator[str]:
+    entries = [x for x in system.links if x.source and system.infected and system.is_new(x)]
+    from_infected = {x.target for x in system.links if x.source in system.infected}
+    for link in entries:
+        source, target = _base(link.source or ""), _base(link.target or "")
+        counts = (x for x in factors(link.rate) if x.op in ("state", "integral"))
+        if any({*map(_base, pools_read(x))} == {source} for x in counts):
+            yield (
+                f"{link.place}: the rate from {source} to {target} has a factor {source}. A rate "
+                f"is for one person, so the flow is multiplied by {source} once more."
+            )
+        if "state" in link.rate.free or link.source not in from_infected:
+            continue
+        if not any(x.target == link.source for x in system.uninfected.links):
+            yield (
+                f"{link.place}: {source} lies between infected compartments, so R0 counts its flow "
+                f"to {target} as new infections. If it carries the infection, add infected = true."
+            )
