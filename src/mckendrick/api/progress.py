@@ -5,7 +5,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 _PATIENCE = 0.7  # seconds before the bar appears
 
@@ -56,24 +55,12 @@ def progress_bar(wanted: bool | None) -> Iterator[Callable[[int, float, float], 
     if not _is_shown(wanted):
         yield lambda *_: None
         return
-    from numba.core import event
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, redirect_stdout=False)
     task, began, current = bar.add_task(""), time.monotonic(), 0
-
-    class Notice(event.Listener):  # type: ignore[misc]
-        told = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.told:
-                console.print("Compiling the time-stepping loops; this happens only once.")
-            self.told = True
-
-        def on_end(self, _: Any) -> None:
-            pass
 
     def report(number: int, done: float, whole: float) -> None:
         nonlocal current
@@ -85,5 +72,4 @@ def progress_bar(wanted: bool | None) -> Iterator[Callable[[int, float, float], 
             stack.enter_context(bar)
 
     with ExitStack() as stack:
-        stack.enter_context(event.install_listener("numba:compile", Notice()))
         yield report

@@ -93,6 +93,10 @@ def save(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
             words = table.select_dtypes(exclude="number").columns
             table[words] = table[words].map(_as_text)
             table.rename(columns=_as_text).to_csv(scratch, index=False)
-        else:  # classic NetCDF has no empty dimensions
-            empty = [name for name, size in result.sizes.items() if not size]
-            result.drop_dims(empty).to_netcdf(scratch, engine="scipy")
+        else:  # classic NetCDF has no empty dimensions, and only ASCII names
+            data = result.drop_dims([name for name, size in result.sizes.items() if not size])
+            names = (x for x in map(str, {*data.variables, *data.dims}) if not x.isascii())
+            plain = {
+                x: x.encode("ascii", "backslashreplace").decode().replace("\\", "_") for x in names
+            }
+            data.rename(plain).to_netcdf(scratch, engine="scipy")

@@ -85,7 +85,7 @@ def summits(surface: Surface, starts: int) -> list[Summit]:
     if not first and isinstance(failure, InputError):  # a mistake must not pass for a poor start
         raise failure
     count = int(np.ceil(np.log2(3 * starts))) if starts > 1 or not first else None
-    sample = [] if count is None else qmc.Sobol(len(box.names), seed=0).random_base2(count)
+    sample = [] if count is None else qmc.Sobol(len(box.names), rng=0).random_base2(count)
     points = filter(None, (surface.at(box.low + x * (box.high - box.low), rough) for x in sample))
     best = sorted(points, key=lambda point: -point.level)[: starts - bool(first)]
     found = []

@@ -6,14 +6,16 @@ the person concerned ("risk") or for the other person in a contact ("risk'").
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import product
 from math import prod
 from typing import Any
 
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.graph import ZERO, Node
+from mckendrick.model.graph import ONE, ZERO, Node, const
 
 MAX_CELLS = 100_000
+_MOST_PRODUCTS = 32
 Place = Mapping[str, str]  # a label for each of some axes
 
 
@@ -29,11 +31,16 @@ def dotted(name: str, labels: Iterable[str]) -> str:
 class Term:
     """A graph for each combination of labels on its `axes`, and what its text uses: the variables
     and some functions, each with the name through which it came in. Unlike the graphs, `axes` and
-    `uses` do not change with the parameters."""
+    `uses` do not change with the parameters.
+
+    One that differs by both people's groups may also be known as a sum of `products`, whose
+    factors differ by fewer. A contact sum over those costs the groups, not their square.
+    """
 
     cells: Mapping[tuple[str, ...], Node]
     uses: Mapping[str, str] = field(default_factory=dict)
     axes: tuple[str, ...] = ()
+    products: tuple[tuple["Term", ...], ...] = ()
 
     def at(self, place: Place) -> Node:
         return self.cells[tuple(place[axis] for axis in self.axes)]
@@ -42,6 +49,25 @@ class Term:
         """Words for how a variable is used."""
         name = self.uses[variable]
         return f"'{variable}'" if name == variable else f"'{variable}' (through '{name}')"
+
+
+class _Lazy(Mapping[tuple[str, ...], Node]):
+    """Cells that are made when they are asked for."""
+
+    def __init__(
+        self, groups: "Groups", axes: tuple[str, ...], node: Callable[[Place], Node]
+    ) -> None:
+        self.groups, self.axes = groups, axes
+        self.node = cache(lambda labels: node(dict(zip(axes, labels, strict=True))))
+
+    def __getitem__(self, labels: tuple[str, ...]) -> Node:
+        return self.node(labels)
+
+    def __iter__(self) -> Iterator[tuple[str, ...]]:
+        return (tuple(place.values()) for place in self.groups.places(self.axes))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 def plain(node: Node, uses: Mapping[str, str] | None = None) -> Term:
@@ -81,6 +107,27 @@ class Groups:
         if not (axes := [axis for term in terms for axis in term.axes]):
             return plain(function(*(term.cells[()] for term in terms)), uses)
         return self.term(axes, lambda place: function(*(x.at(place) for x in terms)), uses)
+
+    def factored(self, function: Callable[..., Node], signs: Sequence[str], *terms: Term) -> Term:
+        """`lifted`, for a function that joins the terms by these signs: all + and -, or * and /."""
+        axes = self.ordered(axis for term in terms for axis in term.axes)
+        own = [axis for axis in axes if axis in self.dimensions]
+        products = list(terms[0].products or [(terms[0],)])
+        if not 0 < len(own) < len(axes):
+            return self.lifted(function, *terms)
+        for sign, term in zip(signs, terms[1:], strict=True):
+            more = term.products or [(term,)]
+            if sign == "/":
+                more = [(self.lifted(lambda node: ONE / node, term),)]
+            if sign in "+-":
+                products += [(plain(const(-1)), *x) if sign == "-" else x for x in more]
+            else:
+                products = [(*x, *y) for x in products for y in more]
+            if len(products) > _MOST_PRODUCTS or max(map(len, products)) > _MOST_PRODUCTS:
+                return self.lifted(function, *terms)
+        uses = {key: name for term in reversed(terms) for key, name in term.uses.items()}
+        cells = _Lazy(self, axes, lambda place: function(*(x.at(place) for x in terms)))
+        return Term(cells, uses, axes, tuple(products))
 
     def summed(self, term: Term, axes: Iterable[str], add: Callable[[list[Node]], Node]) -> Term:
         inner = list(self.places(axes))

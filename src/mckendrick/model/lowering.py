@@ -1,7 +1,7 @@
 """Syntax trees to expression graphs: the meaning of every name and operator."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -13,7 +13,7 @@ from mckendrick.data.tables import Table
 from mckendrick.errors import InputError, suggest
 from mckendrick.model import graph, sums
 from mckendrick.model.algebra import at_age, substitute, summands
-from mckendrick.model.graph import ONE, A, B, Node, T, add_all, apply, const
+from mckendrick.model.graph import ONE, ZERO, A, B, Node, T, add_all, apply, const
 from mckendrick.model.groups import Groups, Place, Term, axis_words, dotted, of_other, plain
 from mckendrick.model.parser import VARIABLES, Syntax
 from mckendrick.model.system import Pool
@@ -174,7 +174,8 @@ class Scope:
 
     def lower(self, tree: Syntax) -> Term:
         term = self._lower(tree)
-        if tree.args and any(node.depth > graph.MAX_DEPTH for node in term.cells.values()):
+        parts = [x for product in term.products for x in product] or [term] * bool(tree.args)
+        if any(node.depth > graph.MAX_DEPTH for x in parts for node in x.cells.values()):
             raise _too_large("200 operations within each other, or 2,000 terms")
         return term
 
@@ -186,6 +187,8 @@ class Scope:
         if tree.kind == "call":
             return self._call(tree.value, tree.args)
         terms = [self.lower(arg) for arg in tree.args]
+        if tree.kind == "chain" and tree.value[0] in ("+", "-", "*", "/"):
+            return self.groups.factored(partial(_chain, tree.value), tree.value, *terms)
         if tree.kind == "chain":
             return self.lifted(partial(_chain, tree.value), *terms)
         if tree.kind == "python":
@@ -326,15 +329,33 @@ class Scope:
             term = self.groups.term(axes, within, uses)
             return self.groups.summed(term, free, gathered) if function == "total" else term
 
-        def met(place: Place) -> Node:
-            return add_all(
-                sums.contact(
-                    self.pool(name, member),
-                    weight.at({**place, **{of_other(x): label for x, label in member.items()}}),
-                    self.ages,
-                )
-                for member in self.groups.places(own, fixed)
-            )
-
         uses |= {"a" if "a" in weight.uses else "contact": "contact"}
-        return self.groups.term(self.groups.dimensions.keys() & {*weight.axes}, met, uses)
+        parts = [self._met(name, fixed, x) for x in weight.products or [(weight,)]]
+        axes = self.groups.dimensions.keys() & {*weight.axes}
+        return self.groups.term(axes, lambda place: add_all(x.at(place) for x in parts), uses)
+
+    def _met(self, name: str, fixed: Place, factors: Sequence[Term]) -> Term:
+        """The contact sum of a product. What belongs to the exposed person alone stands outside
+        it, so that their groups can share it."""
+        groups = self.groups
+        outside = [
+            x
+            for x in factors
+            if {*x.axes} <= groups.dimensions.keys() and x.axes and not {"b", "tau"} & {*x.uses}
+        ]
+        inside = [x for x in factors if not any(x is y for y in outside)]
+        members = list(groups.places(self.compartments[name], fixed))
+
+        def summed(place: Place) -> Node:
+            found = []
+            for member in members:
+                both = {**place, **{of_other(x): label for x, label in member.items()}}
+                weight = reduce(Node.__mul__, (x.at(both) for x in inside), ONE)
+                if weight is not ZERO:
+                    found.append(sums.contact(self.pool(name, member), weight, self.ages))
+            return sums.joined(found) if outside else add_all(found)
+
+        axes = groups.dimensions.keys() & {axis for x in inside for axis in x.axes}
+        return self.lifted(
+            lambda *x: reduce(Node.__mul__, x), *outside, groups.term(axes, summed, {})
+        )

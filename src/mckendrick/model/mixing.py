@@ -112,7 +112,8 @@ class _Market:
 
         mask = self.scope.groups.term([*self.axes, *map(of_other, self.axes)], allowed, {})
         other = self.scope.other(theirs)
-        return self.scope.lifted(lambda m, x, y, c: m * x * y * c, mask, mine, other, core)
+        factors = mask, mine, other, core
+        return self.scope.groups.factored(lambda m, x, y, c: m * x * y * c, "***", *factors)
 
     def rate(self, activity: Term, by_age: tuple[Term, Term] | None) -> Term:
         """First a share of each person's partners by age, then the rest in proportion to supply."""
@@ -130,7 +131,7 @@ class _Market:
             mean = lambda x: (offered.at(x) + offered.at(self._opposite(x))) / 2  # noqa: E731
             offered = self.scope.groups.term(self.axes, mean, {})
         rest = self.paired(lifted(Node.__truediv__, left, offered), left, plain(ONE))
-        return lifted(Node.__add__, first, rest)
+        return self.scope.groups.factored(Node.__add__, "+", first, rest)
 
 
 def _preference(scope: Scope, part: Mixing, terms: Mapping[str, Term]) -> Term:
@@ -189,6 +190,6 @@ def meeting_rate(scope: Scope, name: str, part: Mixing, terms: Mapping[str, Term
         if part.like_with_like:
             market = _Market(scope, part, people, (part.like_with_like,))
             reserved = market.rate(scope.lifted(Node.__mul__, activity, like), by_age)
-            rate = scope.lifted(Node.__add__, rate, reserved)
+            rate = scope.groups.factored(Node.__add__, "+", rate, reserved)
     uses = {key: name for term in terms.values() for key in term.uses}
     return replace(rate, uses=uses | ({"b": name} if "a" in people.uses else {}))

@@ -6,7 +6,7 @@ import numpy as np
 
 from mckendrick.errors import InputError
 from mckendrick.model import graph
-from mckendrick.model.algebra import separate, substitute, without_pulses
+from mckendrick.model.algebra import separate, substitute, summands, without_pulses
 from mckendrick.model.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, const, sample
 from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.arrays import Array
@@ -72,6 +72,22 @@ def contact(pool: Pool, weight: Node, ages: tuple[float, float]) -> Node:
                 summed = core * total(pool, member)
             terms.append(term.get("exposed", ONE) * summed)
     return add_all(terms)
+
+
+def joined(contacts: list[Node]) -> Node:
+    """A sum of contact sums, with one integral for all that have the same factor but for a
+    constant. Each integral is an unknown for the steady equations."""
+    fields: dict[Node, list[Node]] = {}
+    rest = []
+    for term in (x for node in contacts for x in summands(node)):
+        outer, inner = term.args if term.op == "mul" else (ONE, term)
+        if inner.op != "integral":
+            rest.append(term)
+            continue
+        parts = separate(outer, lambda node: bool(node.free), None)
+        split = parts[0] if len(parts) == 1 else {True: outer}
+        fields.setdefault(split.get(True, ONE), []).append(split.get(False, ONE) * inner.args[0])
+    return add_all([*(x * graph.integral(add_all(y)) for x, y in fields.items()), *rest])
 
 
 def _untied(core: Node, ages: tuple[float, float]) -> list[tuple[Node, Node]]:

@@ -51,7 +51,10 @@ class Extrapolation:
         found: list[tuple[Result, Result]] = []
         for j, change in enumerate(self.changes):
             if j < len(self.earlier):
-                guard, fall = self.earlier[j], fastest
+                guard, fall = (
+                    self.earlier[j],
+                    min(fastest, 1.5 * 2 ** self.powers[min(j, len(self.powers) - 1)]),
+                )
             elif j and not self.erratic:
                 guard, fall = self.changes[j - 1], 6 if j == 1 else 2 * fastest
             else:
@@ -62,6 +65,10 @@ class Extrapolation:
                 2 ** self.powers[min(j, len(self.powers) - 1)] - 1,
             )
             errors = {key: np.maximum(change[key], guard[key] / fall) / factor for key in change}
+            if j + 1 < len(self.changes):  # nor is it nearer the truth than to the next column
+                further = self.changes[j + 1]
+                step = 2 ** self.powers[min(j + 1, len(self.powers) - 1)] - 1
+                errors = {key: np.maximum(x, further[key] / step) for key, x in errors.items()}
             noise = self.noise / 2 ** (self.runs - 1)
             errors = {key: np.maximum(x, noise * self.changes[0][key]) for key, x in errors.items()}
             found.append((self.row[min(j + 1, len(self.row) - 1)], errors))

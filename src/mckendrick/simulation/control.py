@@ -12,18 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import TAU, A
+from mckendrick.model.graph import TAU, A, Node
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
 from mckendrick.simulation import judging
 from mckendrick.simulation.passes import Pass, Passes, Progress
 from mckendrick.simulation.plan import Detail, Plan, Planner, Resolution
+from mckendrick.simulation.polynomials import MOST_NODES
 from mckendrick.simulation.recording import Request
 from mckendrick.simulation.tuning import first_pass
 
 _CHEAP_WORK = 1e8  # of a pass that may be spent on what rtol does not bind
-_ALIKE = 0.05  # a run this near the next is near enough to the truth to judge the cells by
+_WARY = 1.5  # on the estimate of the steps' error; set by tests/test_properties.py
+# A run this near the next resembles the truth; and this near, it shows the truth's fine structure.
+_ALIKE, _SHARP = 0.05, 3e-3
 
 
 class Solution(NamedTuple):
@@ -94,11 +97,17 @@ class _Refinement:
         unbound = max(judging.worst_rate(errors, done), *(x.max() / 5 for x in (*profiles, fields)))
         return not passes.request.bound and unbound > limit and done.work < _CHEAP_WORK / 8
 
-    def cells(self, resolution: Resolution) -> tuple[Resolution, Solution]:
-        """Cells that are fine enough, with the correction that finer ones make and its error."""
+    def cells(
+        self, resolution: Resolution, sharp: int, shortest: int
+    ) -> tuple[Resolution, Solution]:
+        """Cells that are fine enough, with the correction that finer ones make and its error.
+        With `sharp` parts, the steps show all that the cells could miss. To tell the cells' error
+        from their own, they may be cut into up to the `shortest` parts."""
+        seen: dict[tuple[Node, Detail], float] = {}
         clocks = list(dict.fromkeys(A if name is None else TAU for name in self.plan.axes))
         while True:
             parts = [self.plan.least_parts(resolution.finer(clock)) for clock in clocks]
+            parts.append(min(sharp, self.plan.telling_parts(resolution)))
             resolution = resolution._replace(parts=max([resolution.parts, *parts]))
             done = next(x for x in self.halvings(resolution) if x.finished)
             values, errors = (
@@ -111,7 +120,15 @@ class _Refinement:
                 change = {key: other.result[key] - x for key, x in done.result.items()}
                 own = {key: np.abs(x) * (1.5 if self.rough else 0.5) for key, x in change.items()}
                 if self._too_coarse(own, done, 0.6 / len(clocks)):
-                    self.check_reach(other, judging.worst(own, self.passes, done))
+                    self.check_reach(other, worst := judging.worst(own, self.passes, done))
+                    # Cohorts of a few long steps differ by the steps' error: see if it is that.
+                    order, _ = detail = (
+                        done.resolution.age if clock is A else done.resolution.duration
+                    )
+                    falling = self.rtol / 10 < worst < seen.get((clock, detail), np.inf) / 3
+                    if order == MOST_NODES and falling and resolution.parts < shortest:
+                        resolution = done.resolution._replace(parts=2 * resolution.parts)
+                    seen[clock, detail] = worst
                     break
                 for key in change:
                     values[key] += change[key]
@@ -121,16 +138,23 @@ class _Refinement:
 
     def solve(self, resolution: Resolution) -> tuple[Solution, Pass]:
         steady, apart = self.steady(resolution)
-        resolution, cells = self.cells(steady)
-        parts = max(resolution.parts // 2, self.plan.least_parts(resolution))
+        sharp = steady.parts * 2 ** int(np.ceil(np.log2(max(apart / _SHARP, 1)) / 2))
         # At best, a third run's estimate is 30 times below the change between the first two, and
-        # each further run gains as much. So the last that is sure to be needed can start now.
-        apart *= (steady.parts / parts) ** 2 / (30 if self.passes.request.bound else 1)
-        halvings = max(2, 1 + int(np.ceil(np.log(apart / self.rtol + 1e-300) / np.log(35))))
-        with self.passes.ahead(self.plan, resolution._replace(parts=parts * 2**halvings)):
-            return self.extrapolated(resolution._replace(parts=parts), cells)
+        # each further run gains as much. So the last that is sure to be needed can start early.
+        apart /= self.rtol * (30 if self.passes.request.bound else 1)
+        last = steady.parts * 2 ** max(
+            1, 1 + int(np.ceil(np.log(apart + 1e-300) / np.log(35) - 0.2))
+        )
+        resolution, cells = self.cells(steady, sharp, last // 2)
+        first = max(steady.parts // 2, self.plan.least_parts(resolution))
+        with self.passes.ahead(
+            self.plan, resolution._replace(parts=max(last, 4 * first, resolution.parts))
+        ):
+            return self.extrapolated(resolution._replace(parts=first), resolution.parts, cells)
 
-    def extrapolated(self, resolution: Resolution, cells: Solution) -> tuple[Solution, Pass]:
+    def extrapolated(
+        self, resolution: Resolution, least: int, cells: Solution
+    ) -> tuple[Solution, Pass]:
         # Where a kink in the density meets a cut differs from run to run: noise of third order.
         table = Extrapolation(_powers(self.plan), noise=0.05 if self.plan.axes else 0.0)
         spare = 2
@@ -141,15 +165,18 @@ class _Refinement:
             else:
                 table.clear()
             options = [] if done.fault else table.candidates()
-            if not options:
+            if not options or done.resolution.parts < least:
                 continue
             values, errors = min(options, key=lambda x: judging.worst(x[1], self.passes, done))
             rates = judging.worst_rate(errors, done)
-            errors = {key: x + cells.errors[key] for key, x in errors.items()}
+            errors = {key: _WARY * x + cells.errors[key] for key, x in errors.items()}
             reached = judging.worst(errors, self.passes, done) + judging.roundoff(done)
             if reached <= self.rtol:
-                cheap = spare and not self.passes.request.bound and done.work < _CHEAP_WORK
-                if not cheap or rates <= self.rtol:
+                # Where it is cheap, go on: for a wide margin, and for the flows and values.
+                wanting = reached > self.rtol / 4 and done.work < 4 * _CHEAP_WORK
+                if done.work < _CHEAP_WORK and not self.passes.request.bound:
+                    wanting |= rates > self.rtol or table.runs < 4
+                if not (spare and wanting):
                     break
                 spare -= 1
             self.check_reach(done, reached)
@@ -179,8 +206,10 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
     (values, errors), done = _refined(passes, planner)
     rows = positions(times, request.times)
     final = judging.late(errors["tallies"]) + judging.roundoff(done) * values["tallies"][-1]
-    errors = {key: judging.steadied(x) for key, x in errors.items()}
-    errors["tallies"][-1] = final if request.bound else errors["tallies"][-1]
+    # An estimate can be two or three times too low. What room rtol leaves goes to cover that.
+    margin = np.clip(rtol / (judging.worst(errors, passes, done) + judging.roundoff(done)), 1, 3)
+    errors = {key: margin * judging.steadied(x) for key, x in errors.items()}
+    errors["tallies"][-1] = margin * final if request.bound else errors["tallies"][-1]
     # Nor is an early total believed to be far more accurate, for its size, than the worst.
     least = 0.3 * errors["totals"][-1] / done.sizes * np.maximum.accumulate(values["totals"])
     errors["totals"] = np.maximum(errors["totals"], least) + judging.roundoff(done) * done.sizes

@@ -93,6 +93,14 @@ class Plan:
     step: float  # the usual step
     axes: dict[str | None, Axis]  # None is age
 
+    def telling_parts(self, resolution: Resolution) -> int:
+        """So many that the youngest cohorts hold several steps each, and could be too wide."""
+        needs = [1.0]
+        for name, axis in self.axes.items():
+            first = max(axis.widths[0], axis.width / 8) / resolution.of(name).split
+            needs.append(8 * self.step / first)
+        return int(2 ** np.ceil(np.log2(max(needs)) - 1e-6))
+
     def least_parts(self, resolution: Resolution) -> int:
         """A cohort is at least one step wide, and a step's entrants must fit in the first cell."""
         needs, longest = [1.0], np.diff(self.times).max()
@@ -224,9 +232,10 @@ class Planner:
         # But a polynomial cannot follow a steep decline. And the traces that fast dynamics leave
         # in the cohorts matter until these have passed the last cut.
         steep = 2.5 * np.diff(x) / np.maximum(np.diff(hazard), 1e-300)
-        steep = np.interp(points, x[1:], steep) * np.exp(np.clip(fading - 14, 0, 60) / 3)
+        steep = np.interp(points, x[1:], steep) * np.exp(np.clip(fading - 14, 0, 900) / 3)
         traced = np.where(points < breaks[-2], _STEPS_A_COHORT * self.step, np.inf)
-        widths = np.minimum(widths, np.maximum(np.minimum(steep, traced), width / 64))
+        steep = np.maximum(steep, width / (2.5 if clock is A else 8))
+        widths = np.minimum(widths, np.minimum(steep, np.maximum(traced, width / 64)))
         widths = np.minimum.accumulate(widths[::-1])[::-1]  # they merge, but never part
         edges = _within_limit(_panels(roots, clock, breaks, ranges), MAX_CUTS, "a clock")
         split = ~(np.isin(edges[1:], breaks) & np.isin(edges[:-1], breaks))

@@ -1,5 +1,6 @@
 """One pass over the time span at one resolution."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from mckendrick.simulation import stepping
 from mckendrick.simulation.assembler import Shape, Value
 from mckendrick.simulation.cells import LANES
 from mckendrick.simulation.contacts import kernel_constants
+from mckendrick.simulation.jit import first_call
 from mckendrick.simulation.machine import AGED, AXIS, DATA, RESULT, Machine, Z
 from mckendrick.simulation.plan import Axis, Plan, Resolution
 from mckendrick.simulation.preparation import Prepared
@@ -19,7 +21,7 @@ from mckendrick.simulation.starting import initial_people
 from mckendrick.simulation.stepping import AT, DONE, Course, Log
 from mckendrick.simulation.transport import START, Cohorts
 
-_WORK_A_CALL = 2e8  # so that progress shows and Ctrl-C is heard
+_PATIENCE = 0.05  # seconds in the compiled loop, so that progress shows and Ctrl-C is heard
 
 
 def _aligned(size: int) -> Array:
@@ -116,7 +118,9 @@ class Run:
         self.cohorts = self._cohorts(most, plan.step / parts)
         outputs = np.append(positions(plan.times, times) * parts, -1).astype(np.int64)
         progress = np.zeros(3, dtype=np.int64)
-        self.course = Course(plan.times, plan.pinned, parts, plan.step / parts, outputs, progress)
+        self.course = Course(
+            plan.times, plan.pinned, parts, plan.step / parts, outputs, progress, np.zeros(1)
+        )
 
     def _cohorts(self, most: int, step: float) -> Cohorts:
         scheme, size, axes = self.scheme, self.size, len(self.size.axes)
@@ -164,24 +168,45 @@ class Run:
 
     def start(self, log: Log) -> None:
         """Lay out the cells and fill them. The pulses due at t = 0 come next."""
-        stepping.advance(self.machine, self.cohorts, self.course, log, -1)
+        first_call(stepping.advance, self.machine, self.cohorts, self.course, log, -1)
         for name in self.prepared.system.initial:
             people, (axis, aged) = self.view(block := self.scheme.blocks[name]), block.shape
             if people.size:
                 meshes = self.mesh(0) if aged else None, self.mesh(axis) if axis else None
                 people[...] = initial_people(self.prepared, name, *meshes)
         self.course.progress[AT] = self.scheme.listing.starts["finish"] + 1
+        # A trial step finds the trends, so that the first step is as accurate as the rest.
+        machine, trends = self.machine, list(map(self.place, self.scheme.trends))
+        changed = [
+            machine.memory,
+            machine.nodes,
+            machine.edges,
+            self.course.progress,
+            self.course.late,
+        ]
+        changed += [
+            self.cohorts.moving,
+            self.cohorts.edges_in_use,
+            log.numbers[:2],
+            log.profiles[:2],
+        ]
+        before = [array.copy() for array in changed]
+        if trends and self.advance(log, 1, lambda _: None):
+            before[0][trends] = np.nan_to_num(machine.memory[trends])
+        for array, old in zip(changed, before, strict=True):
+            array[...] = old
 
     def advance(self, log: Log, steps: int, report: Callable[[float], None]) -> bool:
         """Go on until so many steps are taken, reporting the work done. False if it broke."""
-        progress, batch = self.course.progress, max(1, int(_WORK_A_CALL / self.size.step_work))
+        progress, batch = self.course.progress, max(1, int(3e6 / self.size.step_work))
         while True:
-            done = int(progress[DONE])
+            done, began = int(progress[DONE]), time.monotonic()
             arguments = self.machine, self.cohorts, self.course, log, min(done + batch, steps)
             while (status := stepping.advance(*arguments)) == stepping.CALLING:
                 call = self.scheme.listing.special[int(progress[AT])]
                 self.view(call)[...] = call.data(*map(self.view, call.args))
                 progress[AT] += 1
+            batch *= 4 if time.monotonic() - began < _PATIENCE / 2 else 1
             assert status != stepping.FULL, "more cohorts than there is room for"
             report(self.size.step_work * float(progress[DONE] - done))
             if status == stepping.BROKEN or progress[DONE] >= steps:

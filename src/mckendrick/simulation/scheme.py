@@ -62,6 +62,7 @@ class Scheme:
         # For each checked flow: the people that its negative or undefined rate would have
         # moved, and when that began.
         self.faults: dict[Link, tuple[Value, Value]] = {}
+        self.trends: list[Value] = []
         self.observed: dict[tuple[str, str], Value] = {}
         self.marginals: dict[str, Value] = {}
         self.fields = [(node, assembler.input(BY_AGE)) for node in fields]
@@ -206,6 +207,7 @@ class Scheme:
         middle = Reading(self, predicted, start)
         moved += self._sweep(middle, blocks, order + order[::-1])
         assignments = self._results(blocks, moved)
+        self.trends = list(ahead.trends.values())
         for atom, trend in ahead.trends.items():
             change = self.do("sub", middle(atom), start(atom))
             assignments.append((trend, self.do("div", change, self.step)))

@@ -21,6 +21,7 @@ class Course(NamedTuple):
     usual: float  # the usual step, so cut
     outputs: Array  # the numbers of the steps that they follow, then -1
     progress: Array
+    late: Array  # half a move that nothing looks at, to be made together with the next
 
 
 class Log(NamedTuple):
@@ -65,7 +66,6 @@ def advance(machine: Machine, cohorts: Cohorts, course: Course, log: Log, last: 
     """Go on until `last` steps are taken, or Python is needed, and say why it stopped.
     With `last` below 0, only lay out the cells."""
     memory, progress, at = machine.memory, course.progress, course.progress[AT]
-    late = 0.0  # a half move that nothing looks at is made together with the next
     while True:
         at = progress[AT] = execute(machine, at)
         op, done = machine.code[at, OP], progress[DONE]
@@ -79,12 +79,12 @@ def advance(machine: Machine, cohorts: Cohorts, course: Course, log: Log, last: 
             memory[STEP] = _time(course, done + 1) - start
             if done and not open_cohorts(cohorts, done, start, _jumps(course, done)):
                 return FULL
-            time, filled, empty, late = start + memory[STEP] / 2, late, memory[STEP] / 2, 0.0
+            time, filled, empty = start + memory[STEP] / 2, course.late[0], memory[STEP] / 2
+            course.late[0] = 0.0
         elif op == FINISH:
             done = progress[DONE] = done + 1
-            seen = done in (last, course.outputs[progress[NOTED]])
-            if not seen and machine.code[at + 1, OP] == LOOK:
-                late, at = memory[STEP] / 2, 0
+            if done != course.outputs[progress[NOTED]] and machine.code[at + 1, OP] == LOOK:
+                course.late[0], at = memory[STEP] / 2, 0
                 continue
             time, filled = _time(course, done), memory[STEP] / 2
         elif op == LOOK:

@@ -141,6 +141,8 @@ def _of_anything(result: Any) -> Record:
             f"the function gave {result!r:.60}",
             "Return a number, a dictionary of them or a dataset.",
         )
+    for name in values.keys() & {"point", "failure", "parameter", "parameters", "quantile"}:
+        raise InputError(f"the function gave '{name}', which a sweep uses itself", "Rename it.")
     return _numbers({str(name): None if x is None else float(x) for name, x in values.items()})
 
 

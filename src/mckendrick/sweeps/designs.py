@@ -113,7 +113,7 @@ def design_of(model: Model, vary: Any, kind: str, points: int | None, seed: int)
     if kind == "latin":
         from scipy.stats import qmc
 
-        shares = qmc.LatinHypercube(len(names), seed=seed).random(points)
+        shares = qmc.LatinHypercube(len(names), rng=seed).random(points)
     else:
         if points & (points - 1):
             raise InputError(f"a Sobol design needs a power of 2, not {points}", "Try 256 or 1024.")

@@ -100,14 +100,9 @@ def gathered(entries: Iterable[dict[str, Any]], design: Design) -> "xr.Dataset":
     data = _with_summaries(xr.Dataset(variables, coordinates), design)
     if design.axes is None:
         return data
-    # NetCDF's classic form has only ASCII names.
-    plain = (
-        name.encode("ascii", "backslashreplace").decode().replace("\\", "_")
-        for name in design.names
-    )
     axes = {
         f"{x}_parameter" if x in data.variables else x: y
-        for x, y in zip(plain, design.axes, strict=True)
+        for x, y in zip(design.names, design.axes, strict=True)
     }
     shape = tuple(map(len, design.axes))
     spread = {
