@@ -32,7 +32,8 @@ _DATE = re.compile(
     rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}([ t].*)?|\d\d?[-/. ]+{_MONTH}([-/ ]\d+)?"
     rf"|{_MONTH}[-/ ]\d+|[2-6]\d{{4}}"
 )
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+# Digits can match in one way only, or a long run of them would take quadratic time.
+_PLAIN = re.compile(r"[-+]?(\d+(?:\.\d*)?|\.\d+)(e[-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -44,6 +45,10 @@ class Band(NamedTuple):
     high: float | None = None
     unit: float = 0.0
 
+    def order(self) -> tuple[float, float]:
+        """The key to sort by: as tuples, a band with an end and one without do not compare."""
+        return self.low, math.inf if self.high is None else self.high
+
 
 @lru_cache(maxsize=65536)
 def folded(text: str) -> str:
@@ -51,6 +56,14 @@ def folded(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).casefold()
     text = re.sub("[\u2010-\u2015\u2212]", "-", text).replace("\u2019", "'")
     return " ".join(re.sub("[\u200b\ufeff]", "", text).split())
+
+
+def text_of(value: object) -> str:
+    if isinstance(value, bool):
+        return str(int(value))
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    return str(value).removesuffix(" 00:00:00")
 
 
 def key(value: object) -> str:
@@ -110,7 +123,7 @@ def band(cell: str) -> Band | None:
         ends = [float(x.replace(",", ".")) for x in parts if x[0].isdigit() or x == "inf"]
         units = [_YEARS_IN[x[0]] for x in parts if x[0] in _YEARS_IN] or [1.0]
         low, high = ends[0] * units[0], ends[-1] * units[-1]
-        if low > high or OLDEST < high < math.inf:
+        if low > min(high, OLDEST) or OLDEST < high < math.inf:
             return None
         if form in ("single", "open"):
             above = bool(re.match(r">[^=]|over", text))  # which may mean from the next year on

@@ -9,7 +9,7 @@ import numpy as np
 
 from mckendrick.data import cells
 from mckendrick.data.cells import Band
-from mckendrick.data.headers import is_note
+from mckendrick.data.headers import Column, is_note
 from mckendrick.data.rows import Row, Rows
 from mckendrick.data.schedules import Found, check_bands, several_rows
 from mckendrick.data.sheets import Sheet, listed, trimmed
@@ -79,7 +79,11 @@ def _square(rows: list[Row], sheet: Sheet) -> Found | None:
 
 def _rising(labels: list[str]) -> list[Band]:
     bands = [x for x in map(cells.band, labels) if x and not x.low % 1]
-    return bands if len(bands) == len(labels) and bands == sorted(set(bands)) else []
+    return (
+        bands
+        if len(bands) == len(labels) and bands == sorted(dict.fromkeys(bands), key=Band.order)
+        else []
+    )
 
 
 def _long(sheet: Sheet, column: str | None) -> Found:
@@ -94,9 +98,11 @@ def _long(sheet: Sheet, column: str | None) -> Found:
         for x in free
         if all(map(cells.band, own := texts(x.index))) and 1 < len({*own}) <= len(own) / 2
     ]
-    pairs = [(x, y) for x in ages for y in ages if x.index < y.index]
-    pairs = [(x, y) for x, y in pairs if {*texts(x.index)} == {*texts(y.index)}]
-    if len(pairs) != 1:
+    alike: dict[frozenset[str], list[Column]] = {}
+    for x in ages:
+        alike.setdefault(frozenset(texts(x.index)), []).append(x)
+    pairs = [same for same in alike.values() if len(same) > 1]
+    if len(pairs) != 1 or len(pairs[0]) != 2:
         raise InputError(
             f"{sheet.label} is not a square matrix, nor a list with two columns of ages",
             "Give a row and a column for each band, or a row for each pair of bands.",
@@ -110,6 +116,10 @@ def _long(sheet: Sheet, column: str | None) -> Found:
             f"Name one with `column`: {listed(x.label for x in rest)}.",
         )
     labels = sorted({*texts(pairs[0][0].index)}, key=lambda x: (cells.band(x) or Band(0)).low)
+    if len(labels) > _MOST_BANDS:
+        raise InputError(
+            f"{sheet.label} has over the limit of {_MOST_BANDS} bands", "Use wider bands."
+        )
     places, seen = {x: k for k, x in enumerate(labels)}, dict[tuple[int, ...], list[Row]]()
     matrix = np.full((len(labels),) * 2, np.nan)
     values = sheet.numbers([(line, row[rest[0].index]) for line, row in sheet.rows])

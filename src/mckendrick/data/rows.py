@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 from mckendrick.data import cells
 from mckendrick.data.files import check_size, lines_of, opened
+from mckendrick.data.workbooks import read_book
 from mckendrick.errors import InputError, suggest
 
 MAX_BYTES = 10**9
@@ -67,7 +69,7 @@ def _fit(lines: list[str], separator: str) -> float:
 def _text_rows(path: Path) -> Rows:
     lines = lines_of(path, MAX_BYTES)
     sample, skipped = list(islice(lines, _SAMPLE)), 0
-    if sample and (stated := re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE)):
+    if sample and (stated := re.fullmatch(r'"?sep=([^"\n])"?\s*', sample[0], re.IGNORECASE)):
         separator, skipped = stated[1], 1
     else:
         # A comma may be a decimal mark and a space part of a name, so those must fit better.
@@ -91,38 +93,13 @@ def _text_rows(path: Path) -> Rows:
     return Rows(str(path), separator, rows())
 
 
-def _text_of(value: Any) -> str:
-    if isinstance(value, bool):
-        return str(int(value))
-    if isinstance(value, float):
-        return repr(float(value)).removesuffix(".0")
-    return str(value).removesuffix(" 00:00:00")
-
-
 def _workbook_rows(path: Path, sheet: str | None) -> Rows:
-    from python_calamine import CalamineWorkbook
-
-    try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                check_size(path, sum(x.file_size for x in archive.infolist()), MAX_BYTES)
-        with opened(path, MAX_BYTES) as file:
-            book = CalamineWorkbook.from_filelike(file)
-        names = book.sheet_names
-        if sheet is None:
-            found = list(islice((x for x in names if book.get_sheet_by_name(x).height), 2))
-        else:
-            found = [x for x in names if cells.folded(x) == cells.folded(sheet)][:1]
-        if len(found) == 1:
-            page = book.get_sheet_by_name(found[0])
-            grid, top = page.to_python(), (page.start or (0, 0))[0]
-    except (InputError, KeyboardInterrupt, MemoryError):
-        raise
-    except BaseException as error:  # the reader's panics are no Exception
-        raise InputError(
-            f"{path} cannot be read as a workbook: {error}",
-            "Unpack it if it is an archive, remove any password, or save the sheet as CSV.",
-        ) from None
+    # A damaged archive is left to the reader, which says what is wrong with it.
+    unpacked = 0
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        unpacked = sum(x.file_size for x in archive.infolist())
+    check_size(path, unpacked, MAX_BYTES)
+    names, found, rows = read_book(path, sheet)
     if sheet is not None and not found:
         raise InputError(f"{path} has no sheet '{sheet}'", suggest(sheet, names, "sheets"))
     if len(found) != 1:
@@ -130,8 +107,7 @@ def _workbook_rows(path: Path, sheet: str | None) -> Rows:
         raise InputError(
             f"{path} {problem}", f"Name one with `sheet`. {suggest('', names, 'sheets')}"
         )
-    rows = ((n, list(map(_text_of, row))) for n, row in enumerate(grid, top + 1))
-    return Rows(f"{path}, sheet {found[0]}", "", rows)
+    return Rows(f"{path}, sheet {found[0]}", "", iter(rows))
 
 
 def is_frame(source: object) -> bool:
@@ -152,7 +128,7 @@ def _frame_rows(frame: Any) -> Rows:
     if list(frame.columns) == list(range(frame.shape[1])):
         titles = []
     body = chain(zip(*titles, strict=True), frame.itertuples(index=False, name=None))
-    rows = ((n, list(map(_text_of, row))) for n, row in enumerate(body, 1))
+    rows = ((n, list(map(cells.text_of, row))) for n, row in enumerate(body, 1))
     return Rows("the DataFrame", "", rows)
 
 
@@ -170,7 +146,7 @@ def column_rows(columns: Any) -> Rows:
             "Write them as values = { age = [1, 2], positive = [3, 5], tested = [9, 9] }.",
         )
     rows = enumerate(chain([tuple(columns)], zip(*lists, strict=True)))
-    return Rows("`values`", "", ((n, list(map(_text_of, row))) for n, row in rows))
+    return Rows("`values`", "", ((n, list(map(cells.text_of, row))) for n, row in rows))
 
 
 def rows_of(source: Any, sheet: str | None) -> Rows:

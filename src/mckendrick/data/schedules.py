@@ -27,7 +27,7 @@ from mckendrick.data.columns import (
 from mckendrick.data.headers import Column
 from mckendrick.data.mortality import measure_of
 from mckendrick.data.rows import Row
-from mckendrick.data.sheets import Sheet, is_age, listed
+from mckendrick.data.sheets import MAX_CELLS, Sheet, is_age, listed
 from mckendrick.errors import InputError
 from mckendrick.numerics.arrays import Array
 
@@ -238,14 +238,20 @@ def extract(sheet: Sheet, wanted: Wanted) -> Found:
     if sheet.cut or not entries:
         problem = "is too large to hold whole" if sheet.cut else "has no values"
         raise InputError(f"{sheet.label} {problem}", "Choose its rows with `select`.")
-    bands = sorted(labels, key=lambda x: (x.low, math.inf if x.high is None else x.high))
+    bands = sorted(labels, key=Band.order)
     years = sorted({x.year or 0.0 for x in entries})
+    if len(years) * len(bands) > MAX_CELLS:
+        raise InputError(
+            f"{sheet.label} has {len(years)} years and {len(bands)} ages, too many to hold",
+            "Check those columns, or choose rows with `select`.",
+        )
     table = np.full((len(years), len(bands)), np.nan)
     places = {band: k for k, band in enumerate(bands)}
+    periods = {year: k for k, year in enumerate(years)}
     for (year, band), same in groups.items():
         if len(known := values[same][np.isfinite(values[same])]):
             whole = known.mean() if wanted.combine == "mean" else known.sum()
-            table[years.index(year or 0.0), places[band]] = whole
+            table[periods[year or 0.0], places[band]] = whole
     ageless, names = entries[0].age is None, [labels[x] for x in bands]
     if _starts_after(bands):
         bands[-1] = Band(bands[-1].low + 1, math.inf)

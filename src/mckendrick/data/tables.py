@@ -216,7 +216,7 @@ def _measure(table: Table, found: Found, values: Array, notes: list[str]) -> str
             raise InputError(f"`measure` is '{table.measure}'", "Write mx, qx, px or lx.")
         return table.measure
     measure = mortality.measure_of(found.title, "1")
-    years_lived = found.title.strip()[:1] == "L" and math.log10(found.values[0, 0] or 2) % 1
+    years_lived = found.title.strip()[:1] == "L" and math.log10(abs(found.values[0, 0]) or 2) % 1
     if measure == "other" or (measure == "lx" and years_lived):
         raise InputError(f"'{found.title}' gives no death rates", "Use mx, qx or lx.")
     if measure is None and table.file is not None:
@@ -230,6 +230,21 @@ def _measure(table: Table, found: Found, values: Array, notes: list[str]) -> str
 
 
 def read_table(table: Table, folder: Path) -> Schedule:
+    try:
+        # An overflow on the way can leave a finite result that is wrong, as x / inf is.
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            schedule = _schedule(table, folder)
+        if np.isfinite(schedule.values).all():
+            return schedule
+    except (FloatingPointError, np.linalg.LinAlgError):
+        pass
+    raise InputError(
+        "the table's numbers are too large or too small to compute with",
+        "Check the values, `scale` and `total`; with `total`, no year may be all 0.",
+    )
+
+
+def _schedule(table: Table, folder: Path) -> Schedule:
     if table.kind not in KINDS:
         raise InputError(f"unknown kind '{table.kind}'", suggest(table.kind, KINDS, "kinds"))
     found = _found(table, folder)
@@ -239,6 +254,8 @@ def read_table(table: Table, folder: Path) -> Schedule:
         raise InputError(f"a {table.kind} table has a negative value", "Check values and `scale`.")
     ages = None if bands is None else np.array([x.low for x in bands])
     if table.kind == "contacts":
+        if values.shape[0] != values.shape[1]:
+            raise InputError("the matrix is not square", "Give a row and a column for each band.")
         radius = {"spectral_radius": float(np.abs(np.linalg.eigvals(values)).max())}
         return Schedule(table.kind, ages, None, None, values, radius, tuple(notes))
     if bands is None or ages is None:
