@@ -14,7 +14,8 @@ from mckendrick.model.graph import ONE, ZERO, A, B, Node, atoms_of
 from mckendrick.model.operators import split_core
 from mckendrick.model.tape import Tape
 from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.bordered import Bordered, Kind, Memory, Variable
+from mckendrick.numerics.bordered import Bordered, Kind, Variable
+from mckendrick.numerics.chains import Memory
 from mckendrick.numerics.kernels import column_basis
 
 

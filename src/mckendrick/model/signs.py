@@ -44,7 +44,8 @@ def _points(node: Node, variable: Node, low: float, high: float, count: int) -> 
     high = min(high, low + _ENDLESS_SPAN) if np.isinf(high) else high
     edges = breakpoints([node], variable, low, high)
     even = low + (high - low) * (np.arange(count) + 2**-0.5) / count
-    return np.union1d(even, (edges[:-1] + edges[1:]) / 2)
+    middles = (edges[:-1] + edges[1:]) / 2
+    return np.union1d(even, middles[:: 1 + len(middles) // 1000])
 
 
 def _rough_value(node: Node, known: dict[Node, Any], density: float) -> Array:

@@ -16,15 +16,17 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.chains import NARROW, Chain, Memory, condensed, sweep
 from mckendrick.numerics.ordering import reach, strong_groups
 from mckendrick.numerics.panels import Mesh
 
 _BATCH_ELEMENTS = 3e6
+_FEW_FIELDS = 8
 
 
 class Kind(Enum):
@@ -40,30 +42,6 @@ class Variable:
     size: int
     mesh: Mesh | None = None
     scale: float = 1.0
-
-
-class Memory(Protocol):
-    def panels(self, z: Array) -> Iterable[Array]:
-        """For each panel, its rows of a lower block-triangular matrix, for every z.
-
-        An item has the shape (z, nodes of the panel, columns), and its last column is the
-        panel's last node.
-        """
-
-
-@dataclass
-class Chain:
-    """The fields on one mesh, assembled and scaled."""
-
-    mesh: Mesh
-    keys: list[Any]
-    stages: list[slice]  # runs of fields that need only one another and earlier ones
-    slopes: list[tuple[int, int, Array]]  # how each field reads another, node by node
-    matrix: Array  # panel, field and node, field and node
-    moving: Array  # which fields are transported
-    forcing: Array  # field, node, global
-    readout: Array  # global, field and node
-    memories: list[tuple[int, int, float, Memory]]
 
 
 @dataclass
@@ -143,11 +121,22 @@ class Bordered:
 
     @cached_property
     def chains(self) -> list[Chain]:
-        meshes = dict.fromkeys(v.mesh for v in self.variables.values() if v.mesh is not None)
-        return [self._chain(mesh) for mesh in meshes]
+        """Fields that meet only through globals are apart, once they are many."""
+        found = []
+        for mesh in dict.fromkeys(v.mesh for v in self.variables.values() if v.mesh is not None):
+            own = self.restricted({key for key, x in self.variables.items() if x.mesh is mesh})
+            if len(own.variables) <= _FEW_FIELDS:
+                found.append(self._chain(mesh, own))
+                continue
+            both_ways = (*own.couplings, *(pair[::-1] for pair in own.couplings))
+            bundles: list[set[Any]] = [set()]
+            for group in strong_groups(tuple(own.variables), both_ways):
+                bundles += [set()] * (len(bundles[-1]) >= _FEW_FIELDS / 2)
+                bundles[-1] |= group
+            found += [self._chain(mesh, own.restricted(keys)) for keys in bundles]
+        return found
 
-    def _chain(self, mesh: Mesh) -> Chain:
-        own = self.restricted([key for key, x in self.variables.items() if x.mesh is mesh])
+    def _chain(self, mesh: Mesh, own: "Bordered") -> Chain:
         groups = own.groups()
         keys = [key for group in groups for key in own.variables if key in group]
         stages = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
@@ -196,7 +185,7 @@ class Bordered:
             for i, key in enumerate(chain.keys):
                 if key in extra:
                     more[i] = extra[key] / self.variables[key].scale
-            response = _sweep(chain, z, np.concatenate([chain.forcing, more], axis=2))
+            response = sweep(chain, z, np.concatenate([chain.forcing, more], axis=2))
             flat = response.reshape(len(z), len(chain.keys) * chain.mesh.size, width + columns)
             read = (chain.readout @ flat.view(float)).view(z.dtype)
             small[:, :, :width] -= read[:, :, :width]
@@ -206,10 +195,14 @@ class Bordered:
 
     def small(self, z: Array) -> Array:
         """The characteristic matrix at each z, in scaled variables."""
-        nodes = sum(variable.size for variable in self.variables.values())
-        batch = max(1, int(_BATCH_ELEMENTS / (nodes * (len(self.kinds) + 4))))
+        nodes, width = sum(variable.size for variable in self.variables.values()), len(self.kinds)
+        brief = width and not self.memories
+        batch = max(1, int(_BATCH_ELEMENTS / (nodes * (40 if brief else width + 4) + width**2)))
+        parts = [z[i : i + batch] for i in range(0, len(z), batch)]
+        if not brief:
+            return np.concatenate([self._reduce(part, {}, 0)[0] for part in parts])
         return np.concatenate(
-            [self._reduce(z[i : i + batch], {}, 0)[0] for i in range(0, len(z), batch)]
+            [self.corner(x) - sum(condensed(chain, x) for chain in self.chains) for x in parts]
         )
 
     def _spread(self, responses: list[Array], globals_: Array) -> dict[Any, Array]:
@@ -223,14 +216,40 @@ class Bordered:
             found.update(zip(chain.keys, fields, strict=True))
         return {key: value * self.variables[key].scale for key, value in found.items()}
 
+    def _solve_wide(self, z: Array, sides: Mapping[Any, Array], columns: int) -> dict[Any, Array]:
+        """Without the response to each global, which would cost far more than two sweeps."""
+        scaled = {
+            key: x / self.variables[key].scale for key, x in sides.items() if key in self.variables
+        }
+        right = np.zeros((len(self.kinds), columns), dtype=z.dtype)
+        for key in scaled.keys() & self.slots.keys():
+            right[self.slots[key]] = scaled[key]
+        own = [
+            np.array([scaled.get(key, np.zeros((x.mesh.size, columns))) for key in x.keys])
+            for x in self.chains
+        ]
+        for chain, side in zip(self.chains, own, strict=True):
+            right += chain.readout @ sweep(chain, z, side).reshape(-1, columns)
+        globals_ = np.linalg.solve(self.small(z)[0], right)
+        found = {key: globals_[slot] for key, slot in self.slots.items()}
+        for chain, side in zip(self.chains, own, strict=True):
+            found.update(
+                zip(chain.keys, sweep(chain, z, side + chain.forcing @ globals_)[0], strict=True)
+            )
+        return {key: value * self.variables[key].scale for key, value in found.items()}
+
     def solve(self, sides: Mapping[Any, Array], z: complex = 0.0) -> dict[Any, Array]:
         """Solve at z with `sides` added on the right: a matrix for each variable given."""
         columns = next(iter(sides.values())).shape[1]
         # What the sides do not drive is exactly zero, and must not pick up round-off.
         part = self.restricted(self.reach(key for key, side in sides.items() if side.any()))
-        small, responses = part._reduce(np.array([z]), sides, columns)
         width = len(part.kinds)
-        found = part._spread(responses, np.linalg.solve(small[0, :, :width], small[0, :, width:]))
+        if width > 4 * NARROW and not part.memories:
+            found = part._solve_wide(np.array([z]), sides, columns)
+        else:
+            small, responses = part._reduce(np.array([z]), sides, columns)
+            globals_ = np.linalg.solve(small[0, :, :width], small[0, :, width:])
+            found = part._spread(responses, globals_)
         return {
             key: found[key] if key in found else np.zeros((variable.size, columns))
             for key, variable in self.variables.items()
@@ -261,45 +280,3 @@ def _null(matrix: Array) -> Array:
         vector = np.linalg.solve(shifted, vector)
         vector = vector / np.abs(vector).max()
     return vector
-
-
-def _sweep(chain: Chain, z: Array, sides: Array) -> Array:
-    """Forward substitution through the panels; the result is indexed z, field, node, column."""
-    mesh, p = chain.mesh, chain.mesh.order
-    m, columns = len(chain.keys), sides.shape[-1]
-    x = np.empty((len(z), m, mesh.size, columns), dtype=z.dtype)
-    # Small solves win for many z; for one, the calls cost more than the arithmetic.
-    stages = chain.stages if len(z) > 4 else [slice(0, m)]
-    shifts = [z[:, None, None] * np.diag(np.repeat(chain.moving[s], p)) for s in stages]
-    # A lone algebraic field that does not read itself is just its right side.
-    solved = {i for i, j, *_ in (*chain.slopes, *chain.memories) if i == j}
-    solved |= {s.start for s in stages if s.stop - s.start > 1 or chain.moving[s.start]}
-    lift = (chain.moving[:, None] * mesh.rule.lift)[:, :, None]
-    histories = [iter(memory.panels(z)) for *_, memory in chain.memories]
-    let_in = np.zeros((len(z), m, 1, columns), dtype=z.dtype)
-    for k in range(mesh.panels):
-        start, end = k * p, (k + 1) * p
-        side = sides[:, start:end] + let_in * (lift / mesh.widths[k])
-        blocks = [next(rows) for rows in histories]
-        for stage, shift in zip(stages, shifts, strict=True):
-            rows = slice(stage.start * p, stage.stop * p)
-            matrix = chain.matrix[k, rows, rows]
-            matrix = matrix + shift if stage.start in solved else matrix
-            for i, j, slope in chain.slopes:
-                if j < stage.start <= i < stage.stop:
-                    side[:, i] += slope[start:end, None] * x[:, j, start:end]
-            for (i, j, ratio, _), block in zip(chain.memories, blocks, strict=True):
-                if not stage.start <= i < stage.stop:
-                    continue
-                known = start if j >= stage.start else end
-                first = end - block.shape[2]
-                side[:, i] += ratio * (block[:, :, : known - first] @ x[:, j, first:known])
-                if j >= stage.start:
-                    row, column = (i - stage.start) * p, (j - stage.start) * p
-                    matrix[:, row : row + p, column : column + p] -= ratio * block[:, :, -p:]
-            shape = side[:, stage].shape
-            flat = side[:, stage].reshape(len(z), shape[1] * p, columns)
-            found = np.linalg.solve(matrix, flat) if stage.start in solved else flat
-            x[:, stage, start:end] = found.reshape(shape)
-        let_in = mesh.rule.right[None, :] @ x[:, :, start:end]
-    return x
