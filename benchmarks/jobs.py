@@ -25,7 +25,7 @@ def in_groups(count, contacts=2.0):
 
 
 def by_single_years(q=0.05):
-    """SEIR with a made-up contact matrix of 85 by 85, of full rank, and a single-year life table."""
+    """SEIR with a made-up 85 by 85 contact matrix of full rank, and a single-year life table."""
     ages, random = np.arange(85), np.random.default_rng(0)
     gap = np.abs(ages - ages[:, None])
     contacts = (0.05 + np.exp(-gap / 2) + 0.2 * np.exp(-np.abs(gap - 28) / 4)) * (1 - ages / 150)

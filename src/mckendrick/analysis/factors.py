@@ -29,6 +29,7 @@ Linearise = Callable[[Layout, int], Linearisation]
 _MOST_AT_ONCE = 24  # zeros hunted between two lines
 # Budgets for one line: its samples, and the cost of each (see Factor._cost).
 _SAMPLES, _COST = 300, 1500
+_WORTH_OF_A_ZERO = 4e5  # after the first, in samples times their cost
 _AXIS_SAMPLES, _AXIS_COST = 5000, 12 * _COST
 
 
@@ -256,13 +257,16 @@ class Factor:
     def search(self, axis: Line | None, wanted: int, floor: float) -> None:
         """Move a line until it has the `wanted` number of zeros to its right, all located."""
         limit = self._deepest(floor)
-        line, real, failed, halvings = axis, self.axis, None, 0
+        line, real, failed, halvings, spent = axis, self.axis, None, 0, 0.0
         for _ in range(40):
             if line and self._hunt(line, min(real, limit) - self.scale):
                 if sum(x.multiplicity for x in self.found) >= wanted or real <= limit:
                     return
             else:
                 failed = real
+            spent += self._cost(self.layout) * (len(line.z) if line else _SAMPLES)
+            if self.found and spent > wanted * _WORTH_OF_A_ZERO:
+                return
             if failed is None:
                 real = max(limit, self._next_left(real))
             elif np.isinf(self.complete_to):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout
-from mckendrick.model.graph import OUTLETS, TAU, A, Node, T
+from mckendrick.model.graph import OUTLETS, TAU, A, B, Node, T, sample
 from mckendrick.model.landmarks import moment_of
 from mckendrick.model.operators import kernel_matrix
 from mckendrick.numerics.arrays import Array
@@ -16,7 +16,7 @@ from mckendrick.numerics.panels import Mesh
 # Every result is computed at both orders on one layout; their difference is its error estimate.
 COARSE, FINE = 8, 12
 
-_MOST_KEPT = 200
+_FEW_BANDS, _MOST_KEPT = 40, 200
 _FEWEST_GRIDS, _MOST_GRIDS, _MOST_BYTES = 10, 100, 1e8
 _RECENT = threading.local()  # a mesh remembers its last result, so threads must not share one
 
@@ -57,6 +57,21 @@ class Grid:
 
     def size(self, axis: str | None) -> int:
         return 1 if axis is None else self.meshes[axis].size
+
+    def bands(self, core: Node) -> tuple[Array, Array] | None:
+        """A table of many bands as two factors: its rows at the nodes, and the sum for each row."""
+        if core.op != "table" or {*core.args} != {A, B} or len(core.value.values) <= _FEW_BANDS:
+            return None
+
+        def factors() -> tuple[Array, Array]:
+            nodes, weights = self.meshes[AGE].nodes, self.meshes[AGE].weights
+            band = np.searchsorted(core.value.edges_of(core.args.index(A)), nodes, side="right")
+            _, first, row = np.unique(band, return_index=True, return_inverse=True)
+            return np.eye(len(first))[row], sample(
+                core, {A: nodes[first, None], B: nodes}
+            ) * weights
+
+        return self.keep(("bands", core), factors)
 
     def kernel(self, core: Node) -> Array:
         return self.keep(("kernel", core), lambda: kernel_matrix(core, self.meshes[AGE]))

@@ -112,7 +112,10 @@ class Linearisation:
             self.system.memories.append((atom, field, Jump(mesh, jump_point(atom))))
             return
         through_core: list[tuple[Node, Array]] = []
-        if atom.op == "kernel":
+        bands = state.grid.bands(atom.args[0]) if atom.op == "kernel" else None
+        if bands:
+            matrix = bands[1]
+        elif atom.op == "kernel":
             fixed, moving = split_core(atom.args[0])
             matrix = state.grid.kernel(fixed)
             weighted = matrix * state.field(integrand, AGE) if moving is not ONE else matrix
@@ -126,7 +129,9 @@ class Linearisation:
         else:
             matrix = mesh.weights[None, :]
         project = np.eye(len(matrix)) if through_core or len(matrix) == 1 else None
-        if project is None:
+        if bands:
+            project = bands[0]
+        elif project is None:
             project, matrix = state.grid.keep(("factors", atom), lambda: _factors(matrix))
         if "a" in atom.free:
             self.bases[atom] = project

@@ -123,6 +123,8 @@ class State:
             return mesh.weights @ values * mesh.inlet_at(jump_point(atom))
         if atom.op != "kernel":
             return mesh.weights @ values
+        if bands := self.grid.bands(atom.args[0]):
+            return bands[0] @ (bands[1] @ values)
         fixed, moving = split_core(atom.args[0])
         matrix = self.grid.kernel(fixed)
         return (matrix if moving is ONE else matrix * self.on_pairs(moving)) @ values

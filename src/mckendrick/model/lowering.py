@@ -338,11 +338,8 @@ class Scope:
         """The contact sum of a product. What belongs to the exposed person alone stands outside
         it, so that their groups can share it."""
         groups = self.groups
-        outside = [
-            x
-            for x in factors
-            if {*x.axes} <= groups.dimensions.keys() and x.axes and not {"b", "tau"} & {*x.uses}
-        ]
+        own = (x for x in factors if x.axes and {*x.axes} <= groups.dimensions.keys())
+        outside = [x for x in own if not any(y.free & {"b", "tau"} for y in x.cells.values())]
         inside = [x for x in factors if not any(x is y for y in outside)]
         members = list(groups.places(self.compartments[name], fixed))
 

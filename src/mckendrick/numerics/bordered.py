@@ -11,7 +11,7 @@ left side depends on its kind:
 Fields are eliminated panel by panel, which leaves a small matrix in z on the globals.
 """
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
@@ -21,12 +21,12 @@ from typing import Any
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.chains import NARROW, Chain, Memory, condensed, sweep
+from mckendrick.numerics.chains import Chain, Memory, sweep
 from mckendrick.numerics.ordering import reach, strong_groups
 from mckendrick.numerics.panels import Mesh
 
 _BATCH_ELEMENTS = 3e6
-_FEW_FIELDS = 8
+_FEW_FIELDS, _FEW_GLOBALS = 8, 40
 
 
 class Kind(Enum):
@@ -195,15 +195,23 @@ class Bordered:
 
     def small(self, z: Array) -> Array:
         """The characteristic matrix at each z, in scaled variables."""
-        nodes, width = sum(variable.size for variable in self.variables.values()), len(self.kinds)
-        brief = width and not self.memories
-        batch = max(1, int(_BATCH_ELEMENTS / (nodes * (40 if brief else width + 4) + width**2)))
-        parts = [z[i : i + batch] for i in range(0, len(z), batch)]
-        if not brief:
-            return np.concatenate([self._reduce(part, {}, 0)[0] for part in parts])
+        if self._condensed:
+            read = np.array([sum(chain(x) for chain in self._condensed) for x in z.tolist()])
+            return self.corner(z) - (read if np.iscomplexobj(z) else read.real)
+        nodes = sum(variable.size for variable in self.variables.values())
+        batch = max(1, int(_BATCH_ELEMENTS / (nodes * (len(self.kinds) + 4))))
         return np.concatenate(
-            [self.corner(x) - sum(condensed(chain, x) for chain in self.chains) for x in parts]
+            [self._reduce(z[i : i + batch], {}, 0)[0] for i in range(0, len(z), batch)]
         )
+
+    @cached_property
+    def _condensed(self) -> list[Callable[[complex], Array]]:
+        panels = max((x.mesh.panels for x in self.variables.values() if x.mesh), default=0)
+        if self.memories or min(len(self.kinds), panels) <= _FEW_GLOBALS:
+            return []
+        from mckendrick.numerics.condensing import Condensed
+
+        return [Condensed(chain) for chain in self.chains]
 
     def _spread(self, responses: list[Array], globals_: Array) -> dict[Any, Array]:
         """Every variable, from the globals and the response to any further columns."""
@@ -244,7 +252,7 @@ class Bordered:
         # What the sides do not drive is exactly zero, and must not pick up round-off.
         part = self.restricted(self.reach(key for key, side in sides.items() if side.any()))
         width = len(part.kinds)
-        if width > 4 * NARROW and not part.memories:
+        if part._condensed:
             found = part._solve_wide(np.array([z]), sides, columns)
         else:
             small, responses = part._reduce(np.array([z]), sides, columns)

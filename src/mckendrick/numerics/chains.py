@@ -2,15 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
-
-NARROW = 8  # so few globals need no factors
 
 
 class Memory(Protocol):
@@ -36,71 +33,28 @@ class Chain:
     readout: Array  # global, field and node
     memories: list[tuple[int, int, float, Memory]]
 
-    @cached_property
-    def ends(self) -> tuple[Array, Array, Array, Array]:
-        """By panel: the forcing as a product of two matrices, and the readout likewise. A contact
-        table may have a hundred bands, but each panel meets only one or two."""
-        m, mesh, width = len(self.keys), self.mesh, len(self.readout)
-        forcing, readout = (
-            x.reshape(m, mesh.panels, mesh.order, width)
-            .swapaxes(0, 1)
-            .reshape(mesh.panels, -1, width)
-            for x in (self.forcing, self.readout.T)
-        )
-        return *_low_rank(forcing), *_low_rank(readout)
 
-
-def _low_rank(blocks: Array) -> tuple[Array, Array]:
-    count, height, width = blocks.shape
-    if width <= height:
-        plain = blocks, np.broadcast_to(np.eye(width), (count, width, width))
-    else:
-        plain = np.broadcast_to(np.eye(height), (count, height, height)), blocks
-    if width <= NARROW or not np.isfinite(blocks).all():
-        return plain
-    rows = np.abs(blocks).max(axis=2, keepdims=True) + 1e-300
-    columns = np.abs(blocks / rows).max(axis=(0, 1)) + 1e-300
-    scaled, rank = blocks / rows / columns, 2
-    while 2 * rank < min(width, height):  # by random sketching
-        basis = np.linalg.qr(scaled @ np.random.default_rng(0).standard_normal((width, rank)))[0]
-        weights = basis.transpose(0, 2, 1) @ scaled
-        if np.abs(basis @ weights - scaled).max() < 1e-13:
-            return rows * basis, weights * columns
-        rank *= 2
-    return plain
-
-
-def condensed(chain: Chain, z: Array) -> Array:
-    """For a chain with no memories: what it reads out for each global that forces it, by z.
-
-    Each panel is solved for its own few inputs, all at once; only what passes from one panel to
-    the next then needs a loop.
-    """
+def _all_at_once(chain: Chain, z: complex, sides: Array) -> Array:
+    """Every panel for its sides and for whatever is let in; then what each passes to the next."""
     mesh, p, m = chain.mesh, chain.mesh.order, len(chain.keys)
-    forced, mixing, read, unmixing = chain.ends
-    lift = np.kron(np.diag(chain.moving), mesh.rule.lift[:, None]) / mesh.widths[:, None, None]
-    x = np.tile(np.concatenate([lift, forced], axis=2).astype(z.dtype), (len(z), 1, 1, 1))
-    for stage in chain.stages:
-        rows, shift = slice(stage.start * p, stage.stop * p), np.repeat(chain.moving[stage], p)
-        side = x[:, :, rows] - chain.matrix[:, rows, : rows.start] @ x[:, :, : rows.start]
-        matrix = chain.matrix[:, rows, rows] + z[:, None, None, None] * np.diag(shift)
-        x[:, :, rows] = np.linalg.solve(matrix, side)
-    passed = mesh.rule.right @ x.reshape(len(z), mesh.panels, m, p, -1)
-    seen = read.transpose(0, 2, 1) @ x
-    added, let_in = (
-        passed[..., m:] @ mixing,
-        np.zeros((len(z), mesh.panels, m, mixing.shape[2]), z.dtype),
-    )
+    lift = (np.diag(chain.moving)[:, None] * mesh.rule.lift[:, None]).reshape(m * p, m)
+    own = sides.reshape(m, mesh.panels, p, -1).swapaxes(0, 1).reshape(mesh.panels, m * p, -1)
+    matrix = chain.matrix + z * np.diag(np.repeat(chain.moving, p))
+    x = np.linalg.solve(matrix, np.concatenate([lift / mesh.widths[:, None, None], own], axis=2))
+    passed = mesh.rule.right @ x.reshape(mesh.panels, m, p, -1)
+    let_in = np.zeros((mesh.panels, m, own.shape[2]), dtype=x.dtype)
     for k in range(1, mesh.panels):
-        let_in[:, k] = passed[:, k - 1, :, :m] @ let_in[:, k - 1] + added[:, k - 1]
-    seen = (seen[..., :m] @ let_in + seen[..., m:] @ mixing).reshape(len(z), -1, mixing.shape[2])
-    return (unmixing.reshape(-1, len(chain.readout)).T @ seen.view(float)).view(z.dtype)
+        let_in[k] = passed[k - 1, :, :m] @ let_in[k - 1] + passed[k - 1, :, m:]
+    x = (x[:, :, :m] @ let_in + x[:, :, m:]).reshape(mesh.panels, m, p, -1)
+    return np.ascontiguousarray(x.swapaxes(0, 1)).reshape(m, mesh.size, -1)
 
 
 def sweep(chain: Chain, z: Array, sides: Array) -> Array:
     """Forward substitution through the panels; the result is indexed z, field, node, column."""
     mesh, p = chain.mesh, chain.mesh.order
     m, columns = len(chain.keys), sides.shape[-1]
+    if len(z) == 1 and columns and not chain.memories:
+        return _all_at_once(chain, z[0], sides)[None]
     x = np.empty((len(z), m, mesh.size, columns), dtype=z.dtype)
     # Small solves win for many z; for one, the calls cost more than the arithmetic.
     stages = chain.stages if len(z) > 4 else [slice(0, m)]

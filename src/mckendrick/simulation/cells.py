@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.jit import compiled
+from mckendrick.numerics.jit import compiled
 
 OPS = (
     *("add", "sub", "mul", "div", "pow", "min", "max", "lt", "le", "eq", "where"),

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.jit import compiled
 from mckendrick.simulation.cells import dot, fill
-from mckendrick.simulation.jit import compiled
 from mckendrick.simulation.polynomials import NODES, WEIGHTS, density, lagrange
 
 _RECURRENCE = np.arange(16) / np.arange(1, 17)  # of Legendre's polynomials

@@ -7,6 +7,7 @@ over one axis of duration nodes, or a plane with a row for each duration node.
 from typing import NamedTuple
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.simulation.cells import (
     CALL,
     DOT,
@@ -27,7 +28,6 @@ from mckendrick.simulation.cells import (
     table,
 )
 from mckendrick.simulation.fields import kernel, outlet, sample
-from mckendrick.simulation.jit import compiled, inlined
 from mckendrick.simulation.polynomials import WEIGHTS
 
 # The columns of the code: the result and operands are places in memory, and the shape is that of

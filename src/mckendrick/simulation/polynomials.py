@@ -7,8 +7,8 @@ they add up to the cell's, and a sum over nodes is a Gauss quadrature.
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.jit import compiled, entry_point
 from mckendrick.numerics.panels import rule
-from mckendrick.simulation.jit import compiled, entry_point
 
 MOST_NODES = 6
 

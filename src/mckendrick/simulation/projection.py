@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.jit import compiled, inlined
+from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.simulation.polynomials import MOST_NODES, NODES, WEIGHTS, density, lagrange
 
 SOURCE, TARGET, RUN = range(3)

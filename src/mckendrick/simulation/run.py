@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mckendrick.numerics.arrays import Array, positions, subdivide
+from mckendrick.numerics.jit import first_call
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation import stepping
 from mckendrick.simulation.assembler import Shape, Value
 from mckendrick.simulation.cells import LANES
 from mckendrick.simulation.contacts import kernel_constants
-from mckendrick.simulation.jit import first_call
 from mckendrick.simulation.machine import AGED, AXIS, DATA, RESULT, Machine, Z
 from mckendrick.simulation.plan import Axis, Plan, Resolution
 from mckendrick.simulation.preparation import Prepared

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.jit import compiled, entry_point
 from mckendrick.simulation.cells import BEGIN, CALL, FINISH, LOOK
-from mckendrick.simulation.jit import compiled, entry_point
 from mckendrick.simulation.machine import OP, Machine, execute
 from mckendrick.simulation.polynomials import rebin
 from mckendrick.simulation.transport import STEP, TIME, Cohorts, move, open_cohorts

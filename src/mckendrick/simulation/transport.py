@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.simulation.cells import copy, fill
-from mckendrick.simulation.jit import compiled, inlined
 from mckendrick.simulation.machine import Machine
 from mckendrick.simulation.polynomials import NODES, WEIGHTS
 from mckendrick.simulation.projection import Pieces, carry, overlap, tilt

@@ -18,8 +18,15 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 # Numba's cache notices a change to a function's own file only, and outlives an upgrade. The
 # loops call across files, so their cached names carry a digest of them all.
-_FILES = "jit polynomials cells fields machine projection transport stepping ../numerics/panels"
-_SOURCES = (Path(__file__).parent / f"{name}.py" for name in _FILES.split())
+_FILES = {
+    "numerics": "jit panels condensing",
+    "simulation": "polynomials cells fields machine projection transport stepping",
+}
+_SOURCES = (
+    Path(__file__).parents[1] / folder / f"{name}.py"
+    for folder, names in _FILES.items()
+    for name in names.split()
+)
 _DIGEST = sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 _CACHED: list[Any] = []
@@ -58,7 +65,7 @@ class _Notice(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         if not self.told:
             kept = "only once" if _CACHED else "in each run, until NUMBA_CACHE_DIR names a folder"
-            print(f"Compiling the time-stepping loops; this happens {kept}.", file=sys.stderr)
+            print(f"Compiling inner loops; this happens {kept}.", file=sys.stderr)
         self.told = True
 
     def on_end(self, _: Any) -> None:
@@ -68,6 +75,9 @@ class _Notice(event.Listener):  # type: ignore[misc]
 def first_call(function: Any, *args: Any) -> None:
     """Call an entry point, saying so if it must be compiled. A full disk or a damaged cache
     costs only time."""
+    if function.signatures:
+        function(*args)
+        return
     with event.install_listener("numba:compile", _Notice()):
         for _ in range(2 * len(_CACHED)):
             try:
