@@ -29,7 +29,7 @@ Linearise = Callable[[Layout, int], Linearisation]
 _MOST_AT_ONCE = 24  # zeros hunted between two lines
 # Budgets for one line: its samples, and the cost of each (see Factor._cost).
 _SAMPLES, _COST = 300, 1500
-_WORTH_OF_A_ZERO = 4e5  # after the first, in samples times their cost
+_WORTH_OF_A_ZERO = 2.5e5  # after the first, in samples times their cost
 _AXIS_SAMPLES, _AXIS_COST = 5000, 12 * _COST
 
 

@@ -84,7 +84,8 @@ class Invasion:
         self.state = self.background
         if self.kinked:
             self.state = seeded(self.state, dict.fromkeys(self.kinked, VANISHING))
-        self._last: tuple[float, State, Linearisation] | None = None
+        self._made: dict[tuple[float, int], tuple[State, Linearisation]] = {}
+        self._loop: tuple[Linearisation, Bordered] | None = None
         whole = self.at(0.0).system
         resident = {node for node in background.values if background.values[node].any()}
         whole = whole.restricted(
@@ -108,15 +109,22 @@ class Invasion:
         }
 
     def at(self, level: float, *, onward: bool = False) -> Linearisation:
-        if not onward and self._last and self._last[:2] == (level, self.state):
-            return self._last[2]
-        values = {**self.state.values, self.dial.level: np.array([level])}
-        linear = Linearisation(replace(self.state, values=values), onward=onward)
-        self._last = None if onward else (level, self.state, linear)
-        return linear
+        key = level, id(self.state)
+        if onward or key not in self._made:
+            values = {**self.state.values, self.dial.level: np.array([level])}
+            linear = Linearisation(replace(self.state, values=values), onward=onward)
+            if onward:
+                return linear
+            # The search returns to the model's own level, 0, and to the last that it tried.
+            kept = {own: x for own, x in self._made.items() if own == (0.0, key[1])}
+            self._made = kept | {key: (self.state, linear)}
+        return self._made[key][1]
 
     def loop(self, level: float) -> Bordered:
-        return self.at(level).system.restricted(self.looped)
+        linear = self.at(level)
+        if not self._loop or self._loop[0] is not linear:
+            self._loop = linear, linear.system.restricted(self.looped)
+        return self._loop[1]
 
     def log_radius(self, level: float, z: complex) -> Any:
         system = self.loop(level)

@@ -248,7 +248,14 @@ def is_atom(node: Node) -> bool:
 
 def walk(roots: Iterable[Node], *, stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """Every node under `roots`, each after its arguments, but none inside a `stop` node."""
-    return post_order(roots, lambda node: () if stop and stop(node) else node.args)
+    if stop is None:
+        return list(_whole_walk(tuple(roots)))
+    return post_order(roots, lambda node: () if stop(node) else node.args)
+
+
+@lru_cache(maxsize=256)
+def _whole_walk(roots: tuple[Node, ...]) -> list[Node]:
+    return post_order(roots, lambda node: node.args)
 
 
 @lru_cache(maxsize=20_000)

@@ -63,6 +63,8 @@ class Rule:
 
     def split_point(self, values: Array) -> Array:
         """Where in (0, 1) to cut each row's panel: near an end if the trouble sits there."""
+        if not values.size:
+            return np.empty(len(values))
         first = self.order // 2
         modes = values @ self.to_modes[first:].T
         left = np.abs(modes @ (-1.0) ** np.arange(first, self.order))
