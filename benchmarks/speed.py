@@ -96,8 +96,8 @@ def ratios():
         2,
         4,
     )
-    longer = partial(hiv, rtol=1e-4, until=3000), partial(hiv, rtol=1e-4, until=300)
-    side_by_side("hiv_age_duration, 3000 years / 300", *longer, 2, 10, 1)
+    longer = partial(hiv, rtol=1e-4, until=600), partial(hiv, rtol=1e-4, until=60)
+    side_by_side("hiv_age_duration, 600 years / 60", *longer, 2, 10, 1)
     print(f"{'  their peak memory':46}" + "".join(f"{peak_megabytes(x):7.1f} MB" for x in longer))
     for name, job in (("simulate", partial(mk.simulate, until=30)), ("r0", mk.r0)):
         pair = [lambda x, n=n, job=job: job(in_groups(n, x)) for n in (50, 5)]

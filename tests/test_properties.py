@@ -55,7 +55,7 @@ def test_r0_agrees_with_the_growth_rate_and_keeps_its_error(story):
 
 
 @examples(8)
-@given(stories(), st.sampled_from([1e-3, 12, 365, 1e6]), st.booleans(), st.booleans())
+@given(stories(), st.sampled_from([1e-3, 12, 365, 3e7]), st.booleans(), st.booleans())
 def test_writing_it_another_way_changes_nothing(story, unit, backward, split):
     models = story.model(), story.model(unit, "ZQK", backward, split)
     one, other = map(mk.r0, models)

@@ -239,3 +239,19 @@ def test_a_stored_sweep_of_format_1_keeps_its_layout():
     assert all(new[name].dims == old[name].dims for name in old.variables)
     assert new.attrs.keys() >= old.attrs.keys()
     assert new["r0"].values == pytest.approx(old["r0"].values)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("q,recovery\n0,02,0.1\n0,03,0.1\n", "longer than the header"), ("q,q\n1,2\n", "twice")],
+)
+def test_sets_that_would_be_misread(text, words, tmp_path):
+    (tmp_path / "sets.csv").write_text(text)
+    with pytest.raises(mk.InputError, match=words):
+        mk.sweep(mk.load("two_groups"), tmp_path / "sets.csv")
+
+
+def test_a_name_that_netcdf_cannot_hold(tmp_path):
+    model, file = mk.load("two_groups"), tmp_path / "r.nc"
+    mk.sweep(model, {"q": [1, 2]}, lambda m: {"\u03b4": m.parameters["q"]}, workers=1, output=file)
+    assert xr.load_dataset(file)["_u03b4"].values.tolist() == [1, 2]

@@ -23,7 +23,6 @@ from mckendrick.numerics.panels import Mesh
 Reader = Callable[[Array, Array], Array]
 
 _CHUNK = 3000
-_DENSE = 3e6  # below this size, whole matrices are faster than sparse ones
 
 
 def _read_fixed(node: Node) -> Reader:
@@ -241,8 +240,7 @@ class Delay:
         lines, p = self.lines, self.lines.rule.order
         blocks = (lines.age_basis * self.weighted[:, :, None]).transpose(0, 2, 1) @ lines.stay_basis
         bounds = np.searchsorted(lines.row, p * np.arange(lines.ages.panels + 1))
-        node, tensors = np.arange(p), list[Any]()
-        dense = lines.ages.size**2 * lines.stays.size < _DENSE
+        node, tensors = np.arange(p), []
         for k, first in enumerate(self.first):
             part, width = slice(bounds[k], bounds[k + 1]), (k + 1 - first) * p
             row = (lines.row[part] % p) * width + (lines.age_panel[part] - first) * p
@@ -250,12 +248,8 @@ class Delay:
             at = np.broadcast_arrays(
                 row[:, None, None] + node[:, None], column[:, None, None] + node
             )
-            shape, entries = (p * width, lines.stays.size), blocks[part].ravel()
-            if dense:
-                flat = (at[0] * shape[1] + at[1]).ravel()
-                tensors.append(np.bincount(flat, entries, shape[0] * shape[1]).reshape(shape))
-            else:
-                tensors.append(csr_array((entries, (at[0].ravel(), at[1].ravel())), shape=shape))
+            entries = (blocks[part].ravel(), (at[0].ravel(), at[1].ravel()))
+            tensors.append(csr_array(entries, shape=(p * width, lines.stays.size)))
         return tensors
 
     def panels(self, z: Array) -> Iterator[Array]:

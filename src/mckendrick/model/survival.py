@@ -22,7 +22,7 @@ from mckendrick.model.graph import (
 from mckendrick.model.landmarks import breakpoints, moment_of, peaks
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
-from mckendrick.numerics.features import probe_points
+from mckendrick.numerics.features import FAR, probe_points
 
 _LARGE = 1e100
 
@@ -160,7 +160,7 @@ def typical_rate(system: System) -> float:
     for name, pool in system.pools.items():
         if not pool.aged:
             spans.append(horizon(*stay_exposure(system, name), 1.0, pool.longest))
-    return 1 / max((span for span in spans if span < 1e6), default=1.0)
+    return 1 / max((span for span in spans if span < FAR / 10), default=1.0)
 
 
 def extent(density: Node, clock: Node, low: float, high: float, others: dict[Node, Array]) -> float:
@@ -175,7 +175,7 @@ def extent(density: Node, clock: Node, low: float, high: float, others: dict[Nod
     if not beyond[0]:
         return low
     end = x[np.argmax(beyond <= 1e-15 * beyond[0])]
-    return float(np.inf if end > low + 9e6 else end)
+    return float(np.inf if end > low + 0.9 * FAR else end)
 
 
 def _reach(system: System, density: Node, times: tuple[float, ...]) -> float:

@@ -10,12 +10,13 @@ from mckendrick.numerics.panels import Mesh
 Function = Callable[[Array], Array]
 
 MAX_PANELS = 20_000
+FAR = 1e12  # thirty thousand years, in seconds
 
 
 def probe_points(low: float, high: float, count: int = 1500) -> Array:
-    """Points across a range, and crowding toward its start. An endless range is cut at 1e7."""
+    """Points across a range, and crowding toward its start. An endless one is cut at FAR."""
     if np.isinf(high):
-        return np.concatenate([[low], low + np.geomspace(1e-7, 1e7, 2 * count)])
+        return np.concatenate([[low], low + np.geomspace(1e-9, FAR, 3 * count)])
     near = low + (high - low) * np.geomspace(1e-8, 1, count // 4)
     return distinct(np.concatenate([np.linspace(low, high, count + 2), near]), low, high)
 

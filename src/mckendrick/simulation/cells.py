@@ -177,3 +177,11 @@ def dot(x: Array, y: Array, n: int) -> float:
     for i in range(n):
         total += 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
     return total
+
+
+@compiled
+def summed(x: Array, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += x[i]
+    return total

@@ -137,7 +137,8 @@ class _Refinement:
                 return done.resolution, Solution(values, errors)
 
     def solve(self, resolution: Resolution) -> tuple[Solution, Pass]:
-        steady, apart = self.steady(resolution)
+        with self.passes.ahead(self.plan, resolution._replace(parts=4)):  # in case it is needed
+            steady, apart = self.steady(resolution)
         sharp = steady.parts * 2 ** int(np.ceil(np.log2(max(apart / _SHARP, 1)) / 2))
         # At best, a third run's estimate is 30 times below the change between the first two, and
         # each further run gains as much. So the last that is sure to be needed can start early.
@@ -207,7 +208,9 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
     rows = positions(times, request.times)
     final = judging.late(errors["tallies"]) + judging.roundoff(done) * values["tallies"][-1]
     # An estimate can be two or three times too low. What room rtol leaves goes to cover that.
-    margin = np.clip(rtol / (judging.worst(errors, passes, done) + judging.roundoff(done)), 1, 3)
+    margin = np.clip(
+        0.9 * rtol / (judging.worst(errors, passes, done) + judging.roundoff(done)), 1, 3
+    )
     errors = {key: margin * judging.steadied(x) for key, x in errors.items()}
     errors["tallies"][-1] = margin * final if request.bound else errors["tallies"][-1]
     # Nor is an early total believed to be far more accurate, for its size, than the worst.

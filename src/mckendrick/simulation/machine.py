@@ -25,6 +25,7 @@ from mckendrick.simulation.cells import (
     dot,
     elementwise,
     fill,
+    summed,
     table,
 )
 from mckendrick.simulation.fields import kernel, outlet, sample
@@ -76,10 +77,7 @@ def execute(machine: Machine, at: int) -> int:
         elif op == DOT:
             out[0] = dot(x, y, n)
         elif op == SUM:
-            total = 0.0
-            for i in range(n):
-                total += x[i]
-            out[0] = total
+            out[0] = summed(x, n)
         elif op in (DOT_BY_AGE, SUM_BY_AGE):
             fill(out, columns, 0.0)
             for row in range(rows):

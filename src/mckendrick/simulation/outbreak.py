@@ -17,6 +17,7 @@ from mckendrick.model.seasons import own_period
 from mckendrick.model.survival import horizon, stay_exposure
 from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.features import FAR
 from mckendrick.numerics.ordering import reach
 from mckendrick.simulation.control import solve
 from mckendrick.simulation.passes import Progress
@@ -70,7 +71,7 @@ def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]
         horizon(*stay_exposure(system, name), 1.0, system.pools[name].longest)
         for name in system.infected
     ]
-    stay, after = max((x for x in stays if x < 1e6), default=1.0), _last_event(system)
+    stay, after = max((x for x in stays if x < FAR / 10), default=1.0), _last_event(system)
     infected = [system.owners.index(system.pools[name].owner) for name in system.infected]
     until, everything = max(8 * stay, 1.3 * after), [Tally(System.is_new)]
     for _ in range(_DOUBLINGS):

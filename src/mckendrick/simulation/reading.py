@@ -5,7 +5,7 @@ from functools import reduce
 from typing import TYPE_CHECKING
 
 from mckendrick.model import graph
-from mckendrick.model.algebra import derivative, substitute
+from mckendrick.model.algebra import derivative, substitute, summands
 from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, walk
 from mckendrick.model.landmarks import linear_form, moment_of
 from mckendrick.simulation.assembler import BY_AGE, NUMBER, Value
@@ -135,7 +135,11 @@ class Reading:
 
     def _integral(self, field: Node) -> Value:
         """Plain weighted sums, the usual kind, need no densities."""
-        weight, last = field.args if field.op == "mul" else (graph.ONE, field)
-        if last.op in ("state", "moment") and self.blocks[last.value].shape[1]:
-            return self.scheme.dot(self(weight), self._people(last))
-        return self.scheme.dot(self(field), self.scheme.widths[0])
+        scheme, parts = self.scheme, []
+        for term in summands(field):
+            weight, last = term.args if term.op == "mul" else (graph.ONE, term)
+            if last.op in ("state", "moment") and self.blocks[last.value].shape[1]:
+                parts.append(scheme.dot(self(weight), self._people(last)))
+            else:
+                parts.append(scheme.dot(self(term), scheme.widths[0]))
+        return reduce(lambda x, y: self.do("add", x, y), parts)
