@@ -76,12 +76,12 @@ def test_a_table_of_many_bands_by_both_eliminations(monkeypatch):
     assert compiled.roots == pytest.approx(plain.roots, rel=1e-8)
 
 
-def test_mixing_of_rank_1_needs_no_pairs_of_groups():
-    """400 groups have more pairs than an expression may hold. R0 is the mean square activity."""
-    force = "contact(I, risk * other(risk) / 400**3)"
+def test_mixing_of_rank_1_needs_no_pairs_of_groups(monkeypatch):
+    """R0 is the mean square of the activity."""
+    monkeypatch.setattr("mckendrick.model.groups.MAX_CELLS", 100)
+    force = "contact(I, risk * other(risk) / 20**3)"
     flows = [("births", "S", 1), ("S", "I", force), ("S I", None, 1)]
-    model = build("S I*", flows, groups={"risk": 400})
-    assert mk.r0(model).value == pytest.approx(401 * 801 / 6 / 400**2)
+    assert mk.r0(build("S I*", flows, groups={"risk": 20})).value == pytest.approx(21 * 41 / 2400)
 
 
 def test_a_python_function_is_asked_again_for_a_new_model():
