@@ -8,7 +8,8 @@ import mckendrick as mk
 from mckendrick.model.model import system_of
 from mckendrick.numerics import bordered
 from mckendrick.simulation.passes import Passes
-from mckendrick.simulation.plan import Detail, Planner, Resolution
+from mckendrick.simulation.plan import Detail, Resolution
+from mckendrick.simulation.planner import Planner
 from mckendrick.simulation.recording import Request
 
 DAYS = 3 / 365

@@ -6,7 +6,8 @@ from exact import CASES
 import mckendrick as mk
 from mckendrick.model.model import system_of
 from mckendrick.simulation.passes import Passes
-from mckendrick.simulation.plan import Detail, Planner, Resolution
+from mckendrick.simulation.plan import Detail, Resolution
+from mckendrick.simulation.planner import Planner
 from mckendrick.simulation.recording import Request
 
 

@@ -331,7 +331,7 @@ class Scope:
 
         uses |= {"a" if "a" in weight.uses else "contact": "contact"}
         parts = [self._met(name, fixed, x) for x in weight.products or [(weight,)]]
-        axes = self.groups.dimensions.keys() & {*weight.axes}
+        axes = [axis for axis in weight.axes if axis in self.groups.dimensions]
         return self.groups.term(axes, lambda place: add_all(x.at(place) for x in parts), uses)
 
     def _met(self, name: str, fixed: Place, factors: Sequence[Term]) -> Term:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.bordered import Bordered, Chain
+from mckendrick.numerics.bordered import Bordered
+from mckendrick.numerics.chains import Chain
 
 
 class _Sweep:

@@ -18,7 +18,8 @@ from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
 from mckendrick.simulation import judging
 from mckendrick.simulation.passes import Pass, Passes, Progress
-from mckendrick.simulation.plan import Detail, Plan, Planner, Resolution
+from mckendrick.simulation.plan import Detail, Plan, Resolution
+from mckendrick.simulation.planner import Planner
 from mckendrick.simulation.polynomials import MOST_NODES
 from mckendrick.simulation.recording import Request
 from mckendrick.simulation.tuning import first_pass
@@ -110,11 +111,11 @@ class _Refinement:
             parts.append(min(sharp, self.plan.telling_parts(resolution)))
             resolution = resolution._replace(parts=max([resolution.parts, *parts]))
             done = next(x for x in self.halvings(resolution) if x.finished)
-            values, errors = (
-                {key: np.zeros_like(x) for key, x in done.result.items()} for _ in "ve"
-            )
+            values = {key: np.zeros_like(x) for key, x in done.result.items()}
+            errors = {key: np.zeros_like(x) for key, x in done.result.items()}
             for clock in clocks:
-                other = self.run(resolution := done.resolution.finer(clock))
+                resolution = done.resolution.finer(clock)
+                other = self.run(resolution)
                 if not other.finished:
                     break
                 change = {key: other.result[key] - x for key, x in done.result.items()}
@@ -122,11 +123,9 @@ class _Refinement:
                 if self._too_coarse(own, done, 0.6 / len(clocks)):
                     self.check_reach(other, worst := judging.worst(own, self.passes, done))
                     # Cohorts of a few long steps differ by the steps' error: see if it is that.
-                    order, _ = detail = (
-                        done.resolution.age if clock is A else done.resolution.duration
-                    )
+                    detail = done.resolution.on(clock)
                     falling = self.rtol / 10 < worst < seen.get((clock, detail), np.inf) / 3
-                    if order == MOST_NODES and falling and resolution.parts < shortest:
+                    if detail.order == MOST_NODES and falling and resolution.parts < shortest:
                         resolution = done.resolution._replace(parts=2 * resolution.parts)
                     seen[clock, detail] = worst
                     break
@@ -136,16 +135,17 @@ class _Refinement:
             else:
                 return done.resolution, Solution(values, errors)
 
+    def sure_halvings(self, apart: float) -> int:
+        """The fewest that can do, after two runs so far apart. At best, a third run's estimate is
+        30 times below the change between the first two, and each further run gains as much."""
+        apart /= self.rtol * (30 if self.passes.request.bound else 1)
+        return max(1, 1 + int(np.ceil(np.log(apart + 1e-300) / np.log(35) - 0.2)))
+
     def solve(self, resolution: Resolution) -> tuple[Solution, Pass]:
         with self.passes.ahead(self.plan, resolution._replace(parts=4)):  # in case it is needed
             steady, apart = self.steady(resolution)
         sharp = steady.parts * 2 ** int(np.ceil(np.log2(max(apart / _SHARP, 1)) / 2))
-        # At best, a third run's estimate is 30 times below the change between the first two, and
-        # each further run gains as much. So the last that is sure to be needed can start early.
-        apart /= self.rtol * (30 if self.passes.request.bound else 1)
-        last = steady.parts * 2 ** max(
-            1, 1 + int(np.ceil(np.log(apart + 1e-300) / np.log(35) - 0.2))
-        )
+        last = steady.parts * 2 ** self.sure_halvings(apart)  # so it can start early
         resolution, cells = self.cells(steady, sharp, last // 2)
         first = max(steady.parts // 2, self.plan.least_parts(resolution))
         with self.passes.ahead(

@@ -2,7 +2,8 @@
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.simulation.passes import Pass, Passes
-from mckendrick.simulation.plan import Planner, Resolution
+from mckendrick.simulation.plan import Resolution
+from mckendrick.simulation.planner import Planner
 
 
 def first_pass(passes: Passes, planner: Planner, resolution: Resolution) -> Pass:
