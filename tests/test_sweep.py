@@ -16,6 +16,7 @@ from building import build
 from matplotlib.figure import Figure
 
 import mckendrick as mk
+from mckendrick.model import graph
 
 
 def sis(**more):
@@ -56,6 +57,15 @@ def test_a_grid_on_two_processes_with_a_point_that_fails(tmp_path):
     (tmp_path / "again.toml").write_text(saved.attrs["model"])
     assert (saved.attrs["format"], mk.load(tmp_path / "again.toml").parameters["beta"]) == (1, 3)
     assert not (tmp_path / "s.nc.journal").exists()
+
+
+def test_a_long_sweep_keeps_no_graphs_of_old_points():
+    def alive(model):
+        mk.r0(model, rtol=1e-3)
+        return len(graph._NODES)
+
+    counts = mk.sweep(sis(), {"beta": np.linspace(1, 2, 400)}, alive, workers=1)["result"].values
+    assert counts[300:].max() < counts[100:200].max() + 200
 
 
 def test_a_latin_hypercube_gives_bands():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from mckendrick.model.graph import (
     sample,
 )
 from mckendrick.model.landmarks import moment_of
+from mckendrick.model.memory import remembered
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
@@ -34,7 +35,7 @@ from mckendrick.numerics.bordered import Kind
 _CLOCKS = frozenset({"a", "tau", "t"})
 
 
-@lru_cache(maxsize=4096)
+@remembered(4096)
 def hazard_terms(hazard: Node) -> tuple[tuple[Node, ...], list[tuple[Node, Node]]]:
     """A hazard's terms that do not read the population; and the rest as a sum of f * g, where f
     has no tau and g reads the population only if it must."""

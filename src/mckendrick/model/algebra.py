@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
-from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
 
 from mckendrick.model import graph
 from mckendrick.model.graph import ATOMS, ONE, ZERO, A, Node, add_all, apply, const, walk
+from mckendrick.model.memory import remembered
 from mckendrick.numerics.arrays import Array
 
 MAX_TERMS = 64
@@ -149,7 +149,7 @@ def chain_rule(node: Node, slopes: list[Node]) -> Node:
     return ZERO  # comparisons and tables are flat between their jumps
 
 
-@lru_cache(maxsize=20_000)
+@remembered(20_000)
 def derivative(root: Node, by: Node) -> Node:
     """The partial derivative by a variable or an atom, other atoms being held fixed."""
     done: dict[Node, Node] = {}

@@ -15,12 +15,12 @@ add the atom `jump`, which lets in again just after the pulse what was so taken 
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from mckendrick.model.memory import remembered
 from mckendrick.numerics import tails
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.ordering import post_order
@@ -236,7 +236,7 @@ def pulse(switch: Node) -> Node:
     return apply("pulse", switch)
 
 
-@lru_cache(maxsize=20_000)
+@remembered(20_000)
 def pulses_in(root: Node) -> tuple[Node, ...]:
     """Those outside any atom."""
     return tuple(node for node in walk([root], stop=is_atom) if node.op == "pulse")
@@ -253,12 +253,12 @@ def walk(roots: Iterable[Node], *, stop: Callable[[Node], bool] | None = None) -
     return post_order(roots, lambda node: () if stop(node) else node.args)
 
 
-@lru_cache(maxsize=256)
+@remembered(256)
 def _whole_walk(roots: tuple[Node, ...]) -> list[Node]:
     return post_order(roots, lambda node: node.args)
 
 
-@lru_cache(maxsize=20_000)
+@remembered(20_000)
 def atoms_of(root: Node) -> tuple[Node, ...]:
     """The atoms that the root reads directly, not those inside other atoms."""
     return tuple(node for node in walk([root], stop=is_atom) if node.op in ATOMS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from mckendrick.model.graph import (
     var,
     walk,
 )
+from mckendrick.model.memory import remembered
 from mckendrick.numerics import features
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 
@@ -49,7 +50,7 @@ def switches(roots: Iterable[Node]) -> list[Node]:
     return list(dict.fromkeys(x for node in walk(roots) for x in _own_switches(node)))
 
 
-@lru_cache(maxsize=4096)
+@remembered(4096)
 def linear_form(node: Node) -> dict[str, float] | None:
     """The slope by each variable, and the constant under "", if the node is affine."""
     if "state" in node.free or switches([node]):
@@ -61,7 +62,7 @@ def linear_form(node: Node) -> dict[str, float] | None:
     return {"": constant.value} | {name: s.value for name, s in slopes.items() if s.value}
 
 
-@lru_cache(maxsize=4096)
+@remembered(4096)
 def moment_of(pulse: Node) -> tuple[Node, float]:
     """A pulse's clock, and where on it the pulse is."""
     form = linear_form(pulse.args[0]) or {}
@@ -73,7 +74,7 @@ def _along(node: Node, variable: Node, x: Array) -> Array:
     return sample(node, {variable: x})
 
 
-@lru_cache(maxsize=4096)
+@remembered(4096)
 def _turning_points(node: Node, variable: Node, low: float, high: float) -> Array:
     """The probe points, with the zeros and extremes of the node's parts: where a peak can hide."""
     x = features.probe_points(low, high)
@@ -110,7 +111,7 @@ def breakpoints(roots: Iterable[Node], variable: Node, low: float, high: float) 
     return _breakpoints(tuple(roots), variable, float(low), float(high))
 
 
-@lru_cache(maxsize=1024)
+@remembered(1024)
 def _breakpoints(roots: tuple[Node, ...], variable: Node, low: float, high: float) -> Array:
     found = np.empty(0)
     for switch in switches(roots):
@@ -129,7 +130,7 @@ def _breakpoints(roots: tuple[Node, ...], variable: Node, low: float, high: floa
     return found
 
 
-@lru_cache(maxsize=1024)
+@remembered(1024)
 def _function_jumps(node: Node, variable: Node, low: float, high: float) -> Array:
     """Jumps of a Python function that stay put when its other arguments change."""
     found = np.empty(0)
@@ -203,7 +204,7 @@ def panels(roots: Iterable[Node], variable: Node, edges: Array, ranges: Ranges) 
     return edges
 
 
-@lru_cache(maxsize=1024)
+@remembered(1024)
 def _resolved(node: Node, variable: Node, edges: tuple[float, ...]) -> Array:
     probes = _turning_points(node, variable, edges[0], edges[-1])
     if any(part.op == "call" for part in walk([node])):

@@ -1,10 +1,11 @@
 """Contact kernels as matrices on a given mesh."""
 
-from functools import lru_cache, partial
+from functools import partial
 
 from mckendrick.model.algebra import separate
 from mckendrick.model.graph import ONE, A, B, Node, T, sample
 from mckendrick.model.landmarks import switches
+from mckendrick.model.memory import remembered
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import integral_operator, switch_points
 from mckendrick.numerics.panels import Mesh
@@ -24,7 +25,7 @@ def kernel_matrix(core: Node, mesh: Mesh) -> Array:
     return integral_operator(mesh, partial(_on_pairs, core), cuts)
 
 
-@lru_cache(maxsize=1024)
+@remembered(1024)
 def split_core(core: Node) -> tuple[Node, Node]:
     """A kernel as the product of a fixed part and a part that reads the population."""
     terms = separate(core, lambda node: "state" in node.free, None)

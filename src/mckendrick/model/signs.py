@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from mckendrick.errors import InputError
 from mckendrick.model.graph import ATOMS, TAU, A, B, Node, T, evaluate, sample, walk
 from mckendrick.model.landmarks import breakpoints
+from mckendrick.model.memory import remembered
 from mckendrick.model.system import Pool, System
 from mckendrick.numerics.arrays import Array
 
@@ -64,7 +64,7 @@ def _rough_value(node: Node, known: dict[Node, Any], density: float) -> Array:
     return np.asarray(evaluate(node, known))
 
 
-@lru_cache(maxsize=1024)
+@remembered(1024)
 def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: str) -> None:
     low, high = ages
     count = 40 if node.free >= {"a", "tau"} or "state" in node.free else 400

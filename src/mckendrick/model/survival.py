@@ -1,7 +1,5 @@
 """How far along each clock people get, judged from the hazards that need no population."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from mckendrick.errors import InputError
@@ -20,6 +18,7 @@ from mckendrick.model.graph import (
     walk,
 )
 from mckendrick.model.landmarks import breakpoints, moment_of, peaks
+from mckendrick.model.memory import remembered
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
 from mckendrick.numerics.features import FAR, probe_points
@@ -27,7 +26,7 @@ from mckendrick.numerics.features import FAR, probe_points
 _LARGE = 1e100
 
 
-@lru_cache(maxsize=4096)
+@remembered(4096)
 def _in_nobody(rate: Node) -> Node:
     return substitute(rate, dict.fromkeys(atoms_of(rate), ZERO))
 
@@ -39,7 +38,7 @@ def _alone(rate: Node, points: dict[Node, Array], times: tuple[float, ...]) -> A
     return np.clip(np.nan_to_num(np.min(values, axis=0), nan=0.0, posinf=0.0), 0, _LARGE)
 
 
-@lru_cache(maxsize=64)
+@remembered(64)
 def _probes(system: System, variable: Node, low: float, high: float) -> Array:
     edges = breakpoints(system.rates, variable, low, high)
     edges = edges[np.isfinite(edges)]
@@ -52,7 +51,7 @@ def _running(x: Array, hazard: Array) -> tuple[Array, Array]:
     return x, cumulative(x, np.where(np.maximum.accumulate(hazard) >= _LARGE, _LARGE, hazard))
 
 
-@lru_cache(maxsize=64)
+@remembered(64)
 def age_exposure(system: System, times: tuple[float, ...] = (0.0,)) -> tuple[Array, Array]:
     """Ages, and the cumulative hazard of the longest-lived mix of compartments, counted from
     the last age at which anybody enters from outside."""
@@ -75,7 +74,7 @@ def age_exposure(system: System, times: tuple[float, ...] = (0.0,)) -> tuple[Arr
     return _running(a, np.maximum(-np.linalg.eigvals(matrix).real.max(axis=1), 0) * (a > last))
 
 
-@lru_cache(maxsize=256)
+@remembered(256)
 def stay_exposure(
     system: System, name: str, times: tuple[float, ...] = (0.0,)
 ) -> tuple[Array, Array]:
@@ -95,7 +94,7 @@ def stay_exposure(
     return tau, _least_exposure(exits, entry.tobytes(), tau.tobytes(), oldest, times)
 
 
-@lru_cache(maxsize=256)
+@remembered(256)
 def _least_exposure(
     exits: tuple[Node, ...], entry: bytes, durations: bytes, oldest: float, times: tuple[float, ...]
 ) -> Array:
@@ -151,7 +150,7 @@ def powers_at_end(system: System, name: str | None) -> list[float]:
     return [round(float(_alone(system.hazard(x), points, (0.0,))[0] * gap), 3) for x in names]
 
 
-@lru_cache(maxsize=64)
+@remembered(64)
 def typical_rate(system: System) -> float:
     """The model's own slow rate, against which rates and roots near zero are judged."""
     spans = []

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,7 @@ from mckendrick.model.graph import (
     state,
     walk,
 )
+from mckendrick.model.memory import remembered
 from mckendrick.numerics.ordering import reach
 
 
@@ -109,7 +110,7 @@ class Hold:
     resident: Callable[[], Any] | None = None
 
 
-@lru_cache(maxsize=20_000)
+@remembered(20_000)
 def pools_read(root: Node) -> frozenset[str]:
     return frozenset(node.value for node in walk([root]) if node.op in ("state", "moment"))
 
@@ -124,7 +125,7 @@ def _vanishes(node: Node, ages: tuple[float, float]) -> bool:
     return not np.nan_to_num(values).any()
 
 
-@lru_cache(maxsize=64)
+@remembered(64)
 def _emptied(live: frozenset[str], ages: tuple[float, float]) -> dict[Node, Node]:
     """What each node has come to while only these pools hold people; rates share most nodes."""
     return {}

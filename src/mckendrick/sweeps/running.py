@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import lru_cache
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
 from mckendrick.errors import InputError, McKendrickError
+from mckendrick.model.memory import forget
 from mckendrick.sweeps.analyses import record_of
 from mckendrick.sweeps.designs import optional
 from mckendrick.version import __version__
@@ -23,6 +24,7 @@ _PATIENCE = 60.0  # seconds for which a cluster may have no worker
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _ALONE = threading.Lock()  # the solvers share caches, and a Dask worker may have several threads
 _unpacked = lru_cache(maxsize=2)(pickle.loads)
+_served = count(1)
 
 
 def run_point(job: bytes, values: Mapping[str, float]) -> Outcome:
@@ -30,6 +32,8 @@ def run_point(job: bytes, values: Mapping[str, float]) -> Outcome:
     with _ALONE, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # they were given where the model was read
         model, analysis, options = _unpacked(job)
+        if next(_served) % 100 == 0:
+            forget()
         try:
             return {"record": record_of(analysis, model.with_parameters(**values), options)}
         except McKendrickError as error:
