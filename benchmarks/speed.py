@@ -68,12 +68,13 @@ def summer(interpreter, classes):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def peak_megabytes(job):
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+def horizons():
+    for until in (30, 300, 3000):
+        tracemalloc.start()
+        took = seconds(partial(hiv, rtol=1e-4, until=until))
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        print(f"hiv_age_duration, {until} years: {took:.1f} s, {peak:.0f} MB", flush=True)
 
 
 def ratios():
@@ -96,9 +97,6 @@ def ratios():
         2,
         4,
     )
-    longer = partial(hiv, rtol=1e-4, until=600), partial(hiv, rtol=1e-4, until=60)
-    side_by_side("hiv_age_duration, 600 years / 60", *longer, 2, 10, 1)
-    print(f"{'  their peak memory':46}" + "".join(f"{peak_megabytes(x):7.1f} MB" for x in longer))
     for name, job in (("simulate", partial(mk.simulate, until=30)), ("r0", mk.r0)):
         pair = [lambda x, n=n, job=job: job(in_groups(n, x)) for n in (50, 5)]
         side_by_side(f"{name}, 50 groups / 5", *pair, 2, 10, 3)
@@ -171,6 +169,7 @@ if __name__ == "__main__":
     parser.add_argument("--figure", default="speed.png")
     arguments = parser.parse_args()
     ratios()
+    horizons()
     curves = errors_against_time(arguments.summer)
     for title, own in curves.items():
         for name, points in own.items():

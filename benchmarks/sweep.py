@@ -1,4 +1,4 @@
-"""A sweep of R0 on one core and on two, and the peak memory of its largest process.
+"""A sweep of R0 on one core and on two, and its peak memory in one process.
 
 Usage, on Linux: python benchmarks/sweep.py [POINTS]
 """
@@ -8,20 +8,23 @@ import subprocess
 import sys
 import time
 
+_ROUNDS = 10  # in turns, since a shared machine's speed drifts within minutes
 
-def sweep(points, workers):
-    command = f"-m mckendrick sweep hiv_age_duration --vary contacts=1:4 --latin {points}"
+
+def sweep(points, workers, seed=0):
+    """The seconds and the peak megabytes of the whole command."""
+    options = f"--vary contacts=1:4 --latin {points} --workers {workers} --seed {seed}"
+    command = [sys.executable, "-m", "mckendrick", "sweep", "hiv_age_duration", *options.split()]
     began = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *command.split(), "--workers", str(workers)], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
     assert not status
-    took = time.perf_counter() - began
-    print(f"{points} points on {workers}: {took:.0f} s, {usage.ru_maxrss / 1e3:.0f} MB", flush=True)
-    return took
+    return time.perf_counter() - began, usage.ru_maxrss / 1e3
 
 
 count = int(sys.argv[1]) if sys.argv[1:] else 10_000
-sweep(count // 10, 2)
-print(f"Two cores are {1 / sweep(count, 2) * sweep(count, 1):.2f} times as fast.")
+one = two = 0.0
+for seed in range(_ROUNDS):
+    took, peak = sweep(count // _ROUNDS, 1, seed)
+    one, two = one + took, two + sweep(count // _ROUNDS, 2, seed)[0]
+print(f"{count} points: {one:.0f} s on one core, {two:.0f} s on two: {one / two:.2f}", flush=True)
+print(f"{peak:.0f} MB for {count // _ROUNDS} points, {sweep(count, 1)[1]:.0f} MB for {count}")
