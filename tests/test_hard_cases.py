@@ -119,3 +119,16 @@ def test_a_run_with_nobody_at_the_start_is_warned_of():
     model = build("S I*", [("births", "S", 1), ("S", "I", "I"), ("S I", None, 1)])
     with pytest.warns(UserWarning, match=r"no \[initial\]"):
         mk.simulate(model, 1)
+
+
+def test_the_steps_error_is_not_taken_for_that_of_the_cells(monkeypatch):
+    """Finer cells would make it larger and larger, until the work ran out."""
+    monkeypatch.setattr("mckendrick.simulation.passes.MAX_WORK", 2e10)
+    flows = [
+        ("births", "S", 1),
+        ("S", "I", "3 * (a > 13.37) * total(I, tau < 0.713) / 63.7"),
+        ("I", "S", "where(tau < 0.311, 0.2, 1.9)"),
+    ]
+    model = build("S:a I:ad*", flows, 63.7, initial={"S": 0.99, "I": 0.01})
+    end = mk.simulate(model, 150, every=5, rtol=1e-5).sel(compartment="I", t=150)
+    assert abs(end["totals"] - mk.equilibria(model, roots=0)[-1].totals["I"]) < end["totals_error"]

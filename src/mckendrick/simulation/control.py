@@ -4,6 +4,7 @@ The cells and the time step are refined apart. The cells are of high order, so a
 nodes shows their error. The step is of second order, so its runs are halved and extrapolated.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -98,13 +99,27 @@ class _Refinement:
         unbound = max(judging.worst_rate(errors, done), *(x.max() / 5 for x in (*profiles, fields)))
         return not passes.request.bound and unbound > limit and done.work < _CHEAP_WORK / 8
 
+    def _next(
+        self, now: Resolution, clock: Node, worst: float, seen: dict[Resolution, float], most: int
+    ) -> Resolution:
+        """What to try when more nodes on a clock changed the totals by `worst`. Cohorts of a few
+        long steps differ by the steps' error, which finer cells only make larger."""
+        finer, shorter = now.finer(clock), now._replace(parts=2 * now.parts)
+        if now.on(clock).order < MOST_NODES or worst <= self.rtol / 10:
+            return finer
+        wider = next((x for x in seen if x.finer(clock) == now), None)
+        if wider and seen[wider] < worst and now.parts < self.plan.telling_parts(finer):
+            return wider._replace(parts=shorter.parts)
+        alike = [x for own, x in seen.items() if own.on(clock) == now.on(clock)]
+        return shorter if now.parts < most and worst < [np.inf, *alike][-1] / 3 else finer
+
     def cells(
         self, resolution: Resolution, sharp: int, shortest: int
     ) -> tuple[Resolution, Solution]:
         """Cells that are fine enough, with the correction that finer ones make and its error.
         With `sharp` parts, the steps show all that the cells could miss. To tell the cells' error
         from their own, they may be cut into up to the `shortest` parts."""
-        seen: dict[tuple[Node, Detail], float] = {}
+        seen: dict[Node, dict[Resolution, float]] = defaultdict(dict)
         clocks = list(dict.fromkeys(A if name is None else TAU for name in self.plan.axes))
         while True:
             parts = [self.plan.least_parts(resolution.finer(clock)) for clock in clocks]
@@ -122,12 +137,8 @@ class _Refinement:
                 own = {key: np.abs(x) * (1.5 if self.rough else 0.5) for key, x in change.items()}
                 if self._too_coarse(own, done, 0.6 / len(clocks)):
                     self.check_reach(other, worst := judging.worst(own, self.passes, done))
-                    # Cohorts of a few long steps differ by the steps' error: see if it is that.
-                    detail = done.resolution.on(clock)
-                    falling = self.rtol / 10 < worst < seen.get((clock, detail), np.inf) / 3
-                    if detail.order == MOST_NODES and falling and resolution.parts < shortest:
-                        resolution = done.resolution._replace(parts=2 * resolution.parts)
-                    seen[clock, detail] = worst
+                    resolution = self._next(done.resolution, clock, worst, seen[clock], shortest)
+                    seen[clock][done.resolution] = worst
                     break
                 for key in change:
                     values[key] += change[key]
