@@ -41,4 +41,5 @@ nav:
   - Behind the numbers:
       - methods.md
       - validation.md
+      - speed.md
       - architecture.md

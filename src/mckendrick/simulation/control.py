@@ -103,12 +103,12 @@ class _Refinement:
         self, now: Resolution, clock: Node, worst: float, seen: dict[Resolution, float], most: int
     ) -> Resolution:
         """What to try when more nodes on a clock changed the totals by `worst`. Cohorts of a few
-        long steps differ by the steps' error, which finer cells only make larger."""
+        long steps differ by the steps' error, which finer cells do not lessen."""
         finer, shorter = now.finer(clock), now._replace(parts=2 * now.parts)
         if now.on(clock).order < MOST_NODES or worst <= self.rtol / 10:
             return finer
         wider = next((x for x in seen if x.finer(clock) == now), None)
-        if wider and seen[wider] < worst and now.parts < self.plan.telling_parts(finer):
+        if wider and worst > seen[wider] / 3 and now.parts < self.plan.telling_parts(finer):
             return wider._replace(parts=shorter.parts)
         alike = [x for own, x in seen.items() if own.on(clock) == now.on(clock)]
         return shorter if now.parts < most and worst < [np.inf, *alike][-1] / 3 else finer
