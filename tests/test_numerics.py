@@ -48,8 +48,8 @@ def test_extrapolation_removes_the_given_powers():
 
 
 def test_a_tape_agrees_with_the_graph_and_its_symbolic_derivatives():
-    from mckendrick.model.algebra import derivative
-    from mckendrick.model.graph import apply, const, evaluate, state
+    from mckendrick.expressions.algebra import derivative
+    from mckendrick.expressions.graph import apply, const, evaluate, state
     from mckendrick.model.tape import Tape
 
     random = np.random.default_rng(1)

@@ -11,7 +11,7 @@ from random_models import stories
 
 import mckendrick as mk
 from mckendrick.analysis.starts import as_starts
-from mckendrick.model.graph import ONE
+from mckendrick.expressions.graph import ONE
 from mckendrick.model.model import system_of
 from mckendrick.simulation.control import solve
 from mckendrick.simulation.recording import Request

@@ -16,7 +16,7 @@ from building import build
 from matplotlib.figure import Figure
 
 import mckendrick as mk
-from mckendrick.model import graph
+from mckendrick.expressions import graph
 
 
 def sis(**more):

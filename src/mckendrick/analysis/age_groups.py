@@ -13,15 +13,15 @@ from mckendrick.analysis.initial import initial_state
 from mckendrick.analysis.layout import first_layout
 from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import InputError
-from mckendrick.model import graph
-from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, T, const, sample, walk
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, const, sample, walk
+from mckendrick.expressions.landmarks import moment_of
+from mckendrick.expressions.writing import Writer
 from mckendrick.model.groups import Groups, dotted
-from mckendrick.model.landmarks import moment_of
 from mckendrick.model.lowering import FUNCTIONS
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.model.splitting import at_birth
 from mckendrick.model.system import Link, System
-from mckendrick.model.writing import Writer
 from mckendrick.numerics.arrays import Array
 
 

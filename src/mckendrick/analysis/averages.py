@@ -10,9 +10,9 @@ import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout
 from mckendrick.errors import InputError
-from mckendrick.model.algebra import substitute, summands, without_pulses
-from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, add_all, pulses_in, sample
-from mckendrick.model.landmarks import moment_of
+from mckendrick.expressions.algebra import substitute, summands, without_pulses
+from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, add_all, pulses_in, sample
+from mckendrick.expressions.landmarks import moment_of
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh

@@ -10,9 +10,9 @@ from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.grid import FINE, Grid
 from mckendrick.analysis.layout import AGE, first_layout
 from mckendrick.analysis.state import State
-from mckendrick.model import graph
-from mckendrick.model.algebra import rewrite, substitute
-from mckendrick.model.graph import ONE, TAU, Node
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import rewrite, substitute
+from mckendrick.expressions.graph import ONE, TAU, Node
 from mckendrick.model.groups import Groups, Place, of_other
 from mckendrick.model.mixing import Partners
 from mckendrick.model.survival import age_exposure, horizon

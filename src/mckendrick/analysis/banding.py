@@ -9,12 +9,12 @@ import numpy as np
 from mckendrick.analysis.averages import Averages
 from mckendrick.analysis.starts import Smooth
 from mckendrick.errors import InputError
-from mckendrick.model import graph
-from mckendrick.model.algebra import rebuild, rewrite, separate
-from mckendrick.model.graph import CLOCKS, ONE, A, B, Node, add_all, apply, const, sample
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import rebuild, rewrite, separate
+from mckendrick.expressions.graph import CLOCKS, ONE, A, B, Node, add_all, apply, const, sample
+from mckendrick.expressions.writing import WRITABLE
 from mckendrick.model.operators import kernel_matrix
 from mckendrick.model.system import System, pools_read
-from mckendrick.model.writing import WRITABLE
 
 
 class Tangled(Exception):

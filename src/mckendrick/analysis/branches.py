@@ -21,7 +21,7 @@ from mckendrick.analysis.newton import Step, newton, solve_linearised, stepped
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import jumps_with_population
 from mckendrick.errors import ConvergenceError, InputError
-from mckendrick.model.graph import ZERO
+from mckendrick.expressions.graph import ZERO
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array

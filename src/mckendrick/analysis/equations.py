@@ -6,9 +6,22 @@ from functools import cached_property
 
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.passages import Passage
-from mckendrick.model import graph, landmarks, sums
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import ATOMS, TAU, ZERO, A, B, Node, add_all, apply, const, var, walk
+from mckendrick.expressions import graph, landmarks
+from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.graph import (
+    ATOMS,
+    TAU,
+    ZERO,
+    A,
+    B,
+    Node,
+    add_all,
+    apply,
+    const,
+    var,
+    walk,
+)
+from mckendrick.model import sums
 from mckendrick.model.system import Link, Pool, System
 from mckendrick.model.tape import Tape
 from mckendrick.numerics.bordered import Kind

@@ -10,10 +10,10 @@ from functools import cache
 from typing import Any
 
 from mckendrick.analysis.equations import supply
-from mckendrick.model import graph
-from mckendrick.model.algebra import at_age, derivative, rebuild, substitute
-from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, add_all, apply, const, walk
-from mckendrick.model.landmarks import moment_of
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import at_age, derivative, rebuild, substitute
+from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, add_all, apply, const, walk
+from mckendrick.expressions.landmarks import moment_of
 from mckendrick.model.system import Link, System
 from mckendrick.numerics.ordering import reach
 

@@ -15,8 +15,8 @@ from mckendrick.analysis.newton import adapted, converge
 from mckendrick.analysis.starts import filled, people_in
 from mckendrick.analysis.state import State
 from mckendrick.errors import NotApplicable
+from mckendrick.expressions.graph import Node
 from mckendrick.model import populations
-from mckendrick.model.graph import Node
 from mckendrick.model.populations import GROWTH, Lineage, relatives
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import Hold, System

@@ -15,7 +15,7 @@ from mckendrick.analysis.starts import filled
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import NotApplicable
-from mckendrick.model.graph import ZERO, A, T, const, sample
+from mckendrick.expressions.graph import ZERO, A, T, const, sample
 from mckendrick.model.system import Start, System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mckendrick.errors import NotApplicable
-from mckendrick.model.graph import ONE, TAU, ZERO, A, B, Node, T, atoms_of, sample, walk
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, B, Node, T, atoms_of, sample, walk
 from mckendrick.model.system import System, pools_read
 
 VANISHING = 1e-40

@@ -7,8 +7,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
-from mckendrick.model import landmarks
-from mckendrick.model.graph import TAU, A, Node
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import TAU, A, Node
 from mckendrick.model.survival import age_exposure, horizon, stay_exposure
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, subdivide

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.model import landmarks
-from mckendrick.model.graph import TAU, A, Node, T, sample
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import TAU, A, Node, T, sample
 from mckendrick.numerics.arrays import Array, pieces, subdivide
 from mckendrick.numerics.features import row_crossings
 from mckendrick.numerics.kernels import integral_operator

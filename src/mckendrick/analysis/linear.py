@@ -9,8 +9,8 @@ import numpy as np
 from mckendrick.analysis.layout import AGE, Wishes
 from mckendrick.analysis.lifelines import Delay, Jump, Steady
 from mckendrick.analysis.state import State, hazard_terms, jump_point
-from mckendrick.model.algebra import derivative, substitute, without_pulses
-from mckendrick.model.graph import ONE, ZERO, A, B, Node, atoms_of
+from mckendrick.expressions.algebra import derivative, substitute, without_pulses
+from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, atoms_of
 from mckendrick.model.operators import split_core
 from mckendrick.model.tape import Tape
 from mckendrick.numerics.arrays import Array

@@ -8,7 +8,7 @@ from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.grid import grid_for
 from mckendrick.analysis.layout import first_layout, warped
 from mckendrick.analysis.state import State
-from mckendrick.model.graph import Node, walk
+from mckendrick.expressions.graph import Node, walk
 from mckendrick.model.system import System
 
 

@@ -11,7 +11,7 @@ from mckendrick.analysis.layout import Layout
 from mckendrick.analysis.linear import Linearisation, plain_step
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import Node
+from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
 

@@ -9,7 +9,7 @@ from mckendrick.analysis.invasion import Invasion
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.newton import resolve
 from mckendrick.analysis.threshold import Threshold
-from mckendrick.model.graph import ZERO
+from mckendrick.expressions.graph import ZERO
 from mckendrick.numerics.arrays import Array
 
 

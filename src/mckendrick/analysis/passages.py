@@ -7,9 +7,9 @@ import numpy as np
 
 from mckendrick.analysis.layout import AGE
 from mckendrick.errors import NotApplicable
-from mckendrick.model.algebra import substitute, summands
-from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, T, add_all, apply, const, sample
-from mckendrick.model.landmarks import moment_of
+from mckendrick.expressions.algebra import substitute, summands
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, add_all, apply, const, sample
+from mckendrick.expressions.landmarks import moment_of
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh

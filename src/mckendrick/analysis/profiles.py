@@ -6,9 +6,9 @@ import numpy as np
 
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
+from mckendrick.expressions.algebra import summands
+from mckendrick.expressions.graph import ONE
 from mckendrick.model import sums
-from mckendrick.model.algebra import summands
-from mckendrick.model.graph import ONE
 from mckendrick.model.survival import age_exposure
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, pieces

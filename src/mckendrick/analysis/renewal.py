@@ -20,9 +20,9 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry, Threshold
 from mckendrick.analysis.validity import check_autonomous
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
+from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.graph import A, Node, apply, atoms_of, const
 from mckendrick.model import populations, sums
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import A, Node, apply, atoms_of, const
 from mckendrick.model.lowering import gathered
 from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array

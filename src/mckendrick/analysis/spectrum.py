@@ -8,9 +8,9 @@ import numpy as np
 from mckendrick.analysis.layout import AGE, Layout
 from mckendrick.analysis.state import State
 from mckendrick.errors import NotApplicable
-from mckendrick.model.algebra import derivative
-from mckendrick.model.graph import TAU, A, Node, T, atoms_of, sample
-from mckendrick.model.landmarks import breakpoints
+from mckendrick.expressions.algebra import derivative
+from mckendrick.expressions.graph import TAU, A, Node, T, atoms_of, sample
+from mckendrick.expressions.landmarks import breakpoints
 from mckendrick.model.survival import age_exposure, stay_exposure
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind

@@ -17,7 +17,8 @@ from mckendrick.analysis.starts import check_one_clock
 from mckendrick.analysis.state import State, empty_state
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.errors import ConvergenceError, NotApplicable
-from mckendrick.model import graph, populations
+from mckendrick.expressions import graph
+from mckendrick.model import populations
 from mckendrick.model.populations import Lineage
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import Start, System

@@ -10,9 +10,9 @@ from mckendrick.analysis import profiles
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.errors import InputError, NotApplicable
-from mckendrick.model import landmarks
-from mckendrick.model.algebra import derivative, rewrite, substitute
-from mckendrick.model.graph import (
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.algebra import derivative, rewrite, substitute
+from mckendrick.expressions.graph import (
     TAU,
     ZERO,
     A,

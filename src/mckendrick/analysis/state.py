@@ -11,8 +11,8 @@ from mckendrick.analysis.equations import Equations, Supply
 from mckendrick.analysis.grid import Grid, grid_for
 from mckendrick.analysis.layout import AGE, Layout, Wishes
 from mckendrick.analysis.lifelines import Delay, Lifelines, Reader
-from mckendrick.model.algebra import separate, substitute, summands, without_pulses
-from mckendrick.model.graph import (
+from mckendrick.expressions.algebra import separate, substitute, summands, without_pulses
+from mckendrick.expressions.graph import (
     ONE,
     OUTLETS,
     TAU,
@@ -26,8 +26,8 @@ from mckendrick.model.graph import (
     pulses_in,
     sample,
 )
-from mckendrick.model.landmarks import moment_of
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.landmarks import moment_of
+from mckendrick.expressions.memory import remembered
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind

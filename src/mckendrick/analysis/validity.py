@@ -7,8 +7,9 @@ from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
-from mckendrick.model import graph, sums
-from mckendrick.model.graph import apply, walk
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import apply, walk
+from mckendrick.model import sums
 from mckendrick.model.signs import bad_value
 from mckendrick.model.system import System, pools_read
 

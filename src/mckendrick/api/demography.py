@@ -19,8 +19,8 @@ from mckendrick.api.grouping import by_group, folded
 from mckendrick.api.progress import progress_bar
 from mckendrick.api.steady import check_roots
 from mckendrick.errors import NotApplicable
+from mckendrick.expressions.graph import ONE
 from mckendrick.model import sums
-from mckendrick.model.graph import ONE
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown

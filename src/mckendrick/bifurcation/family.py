@@ -14,7 +14,7 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_autonomous
 from mckendrick.bifurcation.spans import MARGIN, Span, bounded
 from mckendrick.errors import InputError, McKendrickError
-from mckendrick.model.graph import ZERO
+from mckendrick.expressions.graph import ZERO
 from mckendrick.model.model import Model, system_of, trial_system
 from mckendrick.model.populations import lineages
 from mckendrick.model.system import System

@@ -17,7 +17,7 @@ from mckendrick.bifurcation.locating import corner, crossing, located
 from mckendrick.bifurcation.sheet import Sheet, Steady
 from mckendrick.bifurcation.signals import Fold, Hopf, Invader
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import walk
+from mckendrick.expressions.graph import walk
 from mckendrick.numerics.continuation import Point, Tracer
 
 # The shortest steps, among positions. Next to a kink, differences would reach across it.

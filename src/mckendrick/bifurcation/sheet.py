@@ -21,8 +21,8 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_balance, check_jumps, is_feasible
 from mckendrick.bifurcation.family import Family
 from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.expressions.graph import ZERO, Node
 from mckendrick.model import sums
-from mckendrick.model.graph import ZERO, Node
 from mckendrick.model.signs import check_signs
 from mckendrick.model.survival import typical_rate
 from mckendrick.model.system import System

@@ -15,11 +15,11 @@ from mckendrick.data.schedules import several_rows
 from mckendrick.data.sheets import Sheet
 from mckendrick.data.tables import DAYS
 from mckendrick.errors import InputError, suggest
-from mckendrick.model import graph
+from mckendrick.expressions import graph
+from mckendrick.expressions.parser import parse
 from mckendrick.model.groups import Groups, Place, plain
 from mckendrick.model.lowering import FUNCTIONS, Scope
 from mckendrick.model.model import Model, compiler_of, units_of, with_data
-from mckendrick.model.parser import parse
 from mckendrick.model.parts import Data, Origin, as_keys
 from mckendrick.numerics.arrays import Array
 

@@ -10,12 +10,12 @@ from mckendrick.analysis.holding import steady_form
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.errors import InputError, suggest
+from mckendrick.expressions.graph import ONE, A, Node, T, add_all, const, sample
 from mckendrick.fitting.observations import Observations, read
 from mckendrick.fitting.runs import ratio, simulated, takes
 from mckendrick.fitting.settling import Settling
 from mckendrick.model import sums
 from mckendrick.model.compiler import Compiler
-from mckendrick.model.graph import ONE, A, Node, T, add_all, const, sample
 from mckendrick.model.groups import Groups, Place, axis_words
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.model.signs import check_bounds, check_signs

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mckendrick.expressions.graph import ONE, A, Node, apply
 from mckendrick.fitting.observations import Observations
-from mckendrick.model.graph import ONE, A, Node, apply
 from mckendrick.model.groups import Groups, Place
 from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array, distinct, positions

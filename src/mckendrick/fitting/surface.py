@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
+from mckendrick.expressions import landmarks
 from mckendrick.fitting.laws import Judged, judged
 from mckendrick.fitting.predictions import Predictions
-from mckendrick.model import landmarks
 from mckendrick.numerics.arrays import Array
 
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from mckendrick.data.functions import Function
 from mckendrick.data.tables import days_in
 from mckendrick.errors import InputError, suggest
+from mckendrick.expressions.functions import function_syntax
+from mckendrick.expressions.graph import Node, T, apply, const
+from mckendrick.expressions.parser import VARIABLES, Syntax, parse
 from mckendrick.model.flows import Flows, check_axes, check_clocks
-from mckendrick.model.functions import function_syntax
-from mckendrick.model.graph import Node, T, apply, const
 from mckendrick.model.groups import Groups, Term, by_name, dotted, plain
 from mckendrick.model.lowering import FUNCTIONS, Scope
 from mckendrick.model.mixing import Partners, meeting_rate
-from mckendrick.model.parser import VARIABLES, Syntax, parse
 from mckendrick.model.parts import MIXING_EXPRESSIONS, Origin, as_keys
 from mckendrick.model.signs import Bound, check_bounds, check_signs
 from mckendrick.model.splitting import separate_cohorts, with_kin

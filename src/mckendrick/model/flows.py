@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mckendrick.errors import InputError
-from mckendrick.model import graph, stays, sums
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import ONE, TAU, ZERO, A, B, Node, T, apply, pulse
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, B, Node, T, apply, pulse
+from mckendrick.model import stays, sums
 from mckendrick.model.groups import Place, Term, axis_words, dotted, of_other, plain
 from mckendrick.model.lowering import CLOCK_OF, STARTS, Scope, gathered
 from mckendrick.model.parts import Flow, Origin, as_keys

@@ -12,7 +12,7 @@ from math import prod
 from typing import Any
 
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.graph import ONE, ZERO, Node, const
+from mckendrick.expressions.graph import ONE, ZERO, Node, const
 
 MAX_CELLS = 100_000
 _MOST_PRODUCTS = 32

@@ -11,11 +11,12 @@ from mckendrick.data.functions import Function
 from mckendrick.data.steps import Steps
 from mckendrick.data.tables import Table
 from mckendrick.errors import InputError, suggest
-from mckendrick.model import graph, sums
-from mckendrick.model.algebra import at_age, substitute, summands
-from mckendrick.model.graph import ONE, ZERO, A, B, Node, T, add_all, apply, const
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import at_age, substitute, summands
+from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, T, add_all, apply, const
+from mckendrick.expressions.parser import VARIABLES, Syntax
+from mckendrick.model import sums
 from mckendrick.model.groups import Groups, Place, Term, axis_words, dotted, of_other, plain
-from mckendrick.model.parser import VARIABLES, Syntax
 from mckendrick.model.system import Pool
 
 # Contacts a person makes per unit time among T people (Thieme and Castillo-Chavez, 4.1 to 4.4).

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from mckendrick.errors import InputError, suggest
-from mckendrick.model import graph
-from mckendrick.model.graph import ONE, ZERO, A, B, Node, add_all, apply, const
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, add_all, apply, const
 from mckendrick.model.groups import Place, Term, of_other, plain
 from mckendrick.model.lowering import Scope, gathered
 from mckendrick.model.parts import Mixing

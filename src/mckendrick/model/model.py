@@ -12,9 +12,9 @@ from mckendrick.data.files import replacing
 from mckendrick.data.functions import Function, Units, as_function
 from mckendrick.data.tables import Table, read_table
 from mckendrick.errors import InputError, suggest
+from mckendrick.expressions.graph import Node
 from mckendrick.model import parts
 from mckendrick.model.compiler import Compiler, compile_model
-from mckendrick.model.graph import Node
 from mckendrick.model.groups import Groups, nested
 from mckendrick.model.parts import Change, Compartment, Data, Expression, Flow, Mixing, Origin
 from mckendrick.model.system import System

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from mckendrick.model.algebra import separate
-from mckendrick.model.graph import ONE, A, B, Node, T, sample
-from mckendrick.model.landmarks import switches
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.algebra import separate
+from mckendrick.expressions.graph import ONE, A, B, Node, T, sample
+from mckendrick.expressions.landmarks import switches
+from mckendrick.expressions.memory import remembered
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import integral_operator, switch_points
 from mckendrick.numerics.panels import Mesh

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 from mckendrick.data.rows import as_columns, is_frame
 from mckendrick.data.tables import Table, inline
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.parser import NAME, RESERVED
+from mckendrick.expressions.parser import NAME, RESERVED
 from mckendrick.model.stays import check_form
 
 Expression: TypeAlias = str | float | Callable[..., Any]

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mckendrick.model import sums
-from mckendrick.model.algebra import derivative
-from mckendrick.model.graph import (
+from mckendrick.expressions.algebra import derivative
+from mckendrick.expressions.graph import (
     CLOCKS,
     ZERO,
     A,
@@ -21,6 +20,7 @@ from mckendrick.model.graph import (
     var,
     walk,
 )
+from mckendrick.model import sums
 from mckendrick.model.lowering import gathered
 from mckendrick.model.system import Link, System, pools_read
 from mckendrick.numerics.ordering import reach, strong_groups

@@ -4,8 +4,8 @@ import math
 from fractions import Fraction
 
 from mckendrick.errors import NotApplicable
-from mckendrick.model.graph import Node, T, walk
-from mckendrick.model.landmarks import linear_form
+from mckendrick.expressions.graph import Node, T, walk
+from mckendrick.expressions.landmarks import linear_form
 from mckendrick.model.system import System
 
 _MOST_CYCLES = 60  # of one part, in the common period

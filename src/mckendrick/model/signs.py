@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model.graph import ATOMS, TAU, A, B, Node, T, evaluate, sample, walk
-from mckendrick.model.landmarks import breakpoints
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.graph import ATOMS, TAU, A, B, Node, T, evaluate, sample, walk
+from mckendrick.expressions.landmarks import breakpoints
+from mckendrick.expressions.memory import remembered
 from mckendrick.model.system import Pool, System
 from mckendrick.numerics.arrays import Array
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mckendrick.model.graph import factors
+from mckendrick.expressions.graph import factors
 from mckendrick.model.system import System, pools_read
 
 

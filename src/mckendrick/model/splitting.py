@@ -9,9 +9,9 @@ from dataclasses import replace
 from functools import partial
 
 from mckendrick.errors import InputError
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, add_all, apply, const
-from mckendrick.model.landmarks import moment_of
+from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, add_all, apply, const
+from mckendrick.expressions.landmarks import moment_of
 from mckendrick.model.sums import over_durations
 from mckendrick.model.system import Link, Pool, System
 

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.algebra import hazard_of, substitute
-from mckendrick.model.graph import ONE, TAU, ZERO, Node, add_all, apply, const, pulse
+from mckendrick.expressions.algebra import hazard_of, substitute
+from mckendrick.expressions.graph import ONE, TAU, ZERO, Node, add_all, apply, const, pulse
 from mckendrick.numerics.arrays import Array
 
 _FORMS = {

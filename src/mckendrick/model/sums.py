@@ -5,9 +5,9 @@ from itertools import accumulate
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model import graph
-from mckendrick.model.algebra import separate, substitute, summands, without_pulses
-from mckendrick.model.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, const, sample
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import separate, substitute, summands, without_pulses
+from mckendrick.expressions.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, const, sample
 from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.arrays import Array
 

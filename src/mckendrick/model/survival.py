@@ -3,8 +3,8 @@
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model.algebra import substitute, summands
-from mckendrick.model.graph import (
+from mckendrick.expressions.algebra import substitute, summands
+from mckendrick.expressions.graph import (
     TAU,
     ZERO,
     A,
@@ -17,8 +17,8 @@ from mckendrick.model.graph import (
     sample,
     walk,
 )
-from mckendrick.model.landmarks import breakpoints, moment_of, peaks
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.landmarks import breakpoints, moment_of, peaks
+from mckendrick.expressions.memory import remembered
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
 from mckendrick.numerics.features import FAR, probe_points

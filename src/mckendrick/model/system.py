@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mckendrick.model.algebra import rebuild, rewrite, substitute, without_pulses
-from mckendrick.model.graph import (
+from mckendrick.expressions.algebra import rebuild, rewrite, substitute, without_pulses
+from mckendrick.expressions.graph import (
     TAU,
     ZERO,
     A,
@@ -23,7 +23,7 @@ from mckendrick.model.graph import (
     state,
     walk,
 )
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.memory import remembered
 from mckendrick.numerics.ordering import reach
 
 

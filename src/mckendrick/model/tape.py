@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.model.algebra import chain_rule
-from mckendrick.model.graph import OPERATIONS, ZERO, Node, evaluate, is_atom, make, var, walk
+from mckendrick.expressions.algebra import chain_rule
+from mckendrick.expressions.graph import OPERATIONS, ZERO, Node, evaluate, is_atom, make, var, walk
 from mckendrick.numerics.arrays import Array
 
 _MOST_NUMBERS = 4e6  # of derivatives held at once

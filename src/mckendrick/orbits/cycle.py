@@ -16,8 +16,8 @@ from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.linear import slopes
 from mckendrick.analysis.state import State, jump_point
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import ONE, A, B, Node, atoms_of, evaluate
+from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.graph import ONE, A, B, Node, atoms_of, evaluate
 from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind

@@ -8,7 +8,7 @@ import numpy as np
 from mckendrick.analysis.grid import grid_for
 from mckendrick.analysis.layout import Layout
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import Node
+from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh

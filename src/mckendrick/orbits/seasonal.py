@@ -20,9 +20,10 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import NotApplicable
-from mckendrick.model import graph, landmarks, populations
-from mckendrick.model.algebra import rewrite
-from mckendrick.model.graph import TAU, Node, T, const, sample
+from mckendrick.expressions import graph, landmarks
+from mckendrick.expressions.algebra import rewrite
+from mckendrick.expressions.graph import TAU, Node, T, const, sample
+from mckendrick.model import populations
 from mckendrick.model.seasons import seasons
 from mckendrick.model.signs import bad_value
 from mckendrick.model.system import System

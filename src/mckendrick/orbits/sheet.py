@@ -18,8 +18,8 @@ from mckendrick.analysis.newton import ROUNDOFF
 from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.sheet import Steady, outputs
 from mckendrick.errors import ConvergenceError, InputError
+from mckendrick.expressions.graph import ZERO, Node, add_all
 from mckendrick.model import sums
-from mckendrick.model.graph import ZERO, Node, add_all
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.continuation import Problem, Sample

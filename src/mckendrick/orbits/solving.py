@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mckendrick.analysis.linear import Linearisation
-from mckendrick.model.graph import Node
+from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.factorised import Factorised
 from mckendrick.numerics.periodic import Harmonics, amplitudes

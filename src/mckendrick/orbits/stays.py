@@ -14,7 +14,7 @@ from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.linear import slopes
 from mckendrick.analysis.state import State, hazard_terms
 from mckendrick.errors import NotApplicable
-from mckendrick.model.graph import ONE, OUTLETS, TAU, A, Node, atoms_of, evaluate
+from mckendrick.expressions.graph import ONE, OUTLETS, TAU, A, Node, atoms_of, evaluate
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.periodic import Harmonics
 

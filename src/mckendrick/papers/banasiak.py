@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mckendrick.model import graph, landmarks
-from mckendrick.model.algebra import derivative, rewrite
-from mckendrick.model.graph import ZERO, A, Node, atoms_of, const, sample
+from mckendrick.expressions import graph, landmarks
+from mckendrick.expressions.algebra import derivative, rewrite
+from mckendrick.expressions.graph import ZERO, A, Node, atoms_of, const, sample
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import probe_points

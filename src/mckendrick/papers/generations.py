@@ -15,7 +15,7 @@ from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE, Wishes
 from mckendrick.analysis.state import empty_state
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import ONE, TAU, A, T, atoms_of, sample
+from mckendrick.expressions.graph import ONE, TAU, A, T, atoms_of, sample
 from mckendrick.model.lowering import steady
 from mckendrick.model.system import Start
 from mckendrick.numerics.arrays import Array

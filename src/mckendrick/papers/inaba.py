@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout, first_layout
-from mckendrick.model import landmarks
-from mckendrick.model.graph import TAU, ZERO, A, B, sample
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import TAU, ZERO, A, B, sample
 from mckendrick.model.system import System
 from mckendrick.numerics.zeros import scan
 from mckendrick.papers.generations import Inaba

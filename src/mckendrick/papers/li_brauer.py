@@ -14,8 +14,8 @@ from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE, Wishes, first_layout
 from mckendrick.analysis.linear import slopes
 from mckendrick.analysis.state import State, empty_state
-from mckendrick.model import graph
-from mckendrick.model.graph import ONE, Node
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import ONE, Node
 from mckendrick.model.operators import split_core
 from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array

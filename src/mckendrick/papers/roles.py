@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from mckendrick.model import graph
-from mckendrick.model.graph import ONE, ZERO, Node, add_all
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import ONE, ZERO, Node, add_all
 from mckendrick.model.system import Link, System, pools_read
 from mckendrick.papers.results import require
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import Wishes, first_layout
-from mckendrick.model.graph import TAU, sample
+from mckendrick.expressions.graph import TAU, sample
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import sign_changes

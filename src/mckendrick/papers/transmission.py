@@ -8,9 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.model import graph
-from mckendrick.model.algebra import derivative, rewrite, separate, substitute
-from mckendrick.model.graph import ONE, ZERO, A, B, Node, add_all, atoms_of, const, sample, var
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import derivative, rewrite, separate, substitute
+from mckendrick.expressions.graph import (
+    ONE,
+    ZERO,
+    A,
+    B,
+    Node,
+    add_all,
+    atoms_of,
+    const,
+    sample,
+    var,
+)
 from mckendrick.numerics.arrays import Array
 from mckendrick.papers.results import require
 from mckendrick.papers.roles import Roles

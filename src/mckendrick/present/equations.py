@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
+from mckendrick.expressions.parser import Syntax, parse
 from mckendrick.model.model import Model
-from mckendrick.model.parser import Syntax, parse
 from mckendrick.model.parts import Flow, as_keys
 
 _SIGNS = {"-": "\u2212", "*": "\u00b7", "<=": "\u2264", ">=": "\u2265", "==": "=", "!=": "\u2260"}

@@ -20,8 +20,8 @@ from mckendrick.api.theorems import theory
 from mckendrick.api.trajectory import simulate
 from mckendrick.data.files import replacing
 from mckendrick.errors import InputError, McKendrickError, NotApplicable
-from mckendrick.model import landmarks
-from mckendrick.model.graph import T
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import T
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.model.parts import as_keys
 from mckendrick.model.survival import typical_rate

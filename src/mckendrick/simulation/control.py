@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.graph import TAU, A, Node
+from mckendrick.expressions.graph import TAU, A, Node
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result

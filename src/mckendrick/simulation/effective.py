@@ -15,8 +15,8 @@ from mckendrick.analysis.newton import unreached
 from mckendrick.analysis.starts import Smooth
 from mckendrick.analysis.state import empty_state
 from mckendrick.analysis.threshold import Threshold
-from mckendrick.model import graph
-from mckendrick.model.graph import ZERO, A, Node, apply, const
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import ZERO, A, Node, apply, const
 from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
 from mckendrick.numerics.panels import Mesh

@@ -8,8 +8,8 @@ from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.starts import Smooth, as_starts
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry
-from mckendrick.model import graph, landmarks
-from mckendrick.model.graph import ONE, ZERO, A, Node, T, apply, const
+from mckendrick.expressions import graph, landmarks
+from mckendrick.expressions.graph import ONE, ZERO, A, Node, T, apply, const
 from mckendrick.model.system import Link, Pool, Start, System
 from mckendrick.numerics.arrays import Array
 

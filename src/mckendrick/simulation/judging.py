@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mckendrick.model import landmarks
-from mckendrick.model.graph import walk
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import walk
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.extrapolation import Result
 from mckendrick.simulation.passes import Pass, Passes

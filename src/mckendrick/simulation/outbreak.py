@@ -11,8 +11,8 @@ from mckendrick.analysis.holding import steady_form
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.analysis.validity import check_open
 from mckendrick.errors import NotApplicable
-from mckendrick.model import landmarks
-from mckendrick.model.graph import A, T, apply, const, walk
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import A, T, apply, const, walk
 from mckendrick.model.seasons import own_period
 from mckendrick.model.survival import horizon, stay_exposure
 from mckendrick.model.system import Link, System

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mckendrick.model.graph import A, Node
+from mckendrick.expressions.graph import A, Node
 from mckendrick.numerics.arrays import Array, distinct
 
 

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
-from mckendrick.model import landmarks
-from mckendrick.model.algebra import rewrite
-from mckendrick.model.graph import ONE, TAU, A, Node, T, walk
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.algebra import rewrite
+from mckendrick.expressions.graph import ONE, TAU, A, Node, T, walk
 from mckendrick.model.survival import (
     age_exposure,
     extent,

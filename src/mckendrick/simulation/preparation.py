@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from mckendrick.analysis.initial import initial_state
-from mckendrick.model import landmarks
-from mckendrick.model.algebra import rebuild, substitute
-from mckendrick.model.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.algebra import rebuild, substitute
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
 from mckendrick.model.splitting import separate_arrivals, split, with_point_mass
 from mckendrick.model.system import Start, System
 from mckendrick.numerics.arrays import Array

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from functools import reduce
 from typing import TYPE_CHECKING
 
-from mckendrick.model import graph
-from mckendrick.model.algebra import derivative, substitute, summands
-from mckendrick.model.graph import TAU, ZERO, A, B, Node, T, walk
-from mckendrick.model.landmarks import linear_form, moment_of
+from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import derivative, substitute, summands
+from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, walk
+from mckendrick.expressions.landmarks import linear_form, moment_of
 from mckendrick.simulation.assembler import BY_AGE, NUMBER, Value
 
 if TYPE_CHECKING:

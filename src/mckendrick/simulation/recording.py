@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mckendrick.model.graph import A, Node
+from mckendrick.expressions.graph import A, Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.polynomials import rebin

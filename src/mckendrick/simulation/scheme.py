@@ -12,10 +12,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
+from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.graph import ONE, TAU, A, Node, T, add_all, apply, walk
+from mckendrick.expressions.landmarks import moment_of
 from mckendrick.model import sums
-from mckendrick.model.algebra import substitute
-from mckendrick.model.graph import ONE, TAU, A, Node, T, add_all, apply, walk
-from mckendrick.model.landmarks import moment_of
 from mckendrick.model.system import Link, System
 from mckendrick.simulation.assembler import BY_AGE, NUMBER, Assembler, Assignments, Value
 from mckendrick.simulation.reading import STEP, Reading

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from mckendrick.model.graph import TAU, A, sample
+from mckendrick.expressions.graph import TAU, A, sample
 from mckendrick.model.signs import bad_value
 from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.numerics.panels import Mesh, rule

@@ -12,7 +12,7 @@ from itertools import count, islice
 from typing import Any
 
 from mckendrick.errors import InputError, McKendrickError
-from mckendrick.model.memory import forget
+from mckendrick.expressions.memory import forget
 from mckendrick.sweeps.analyses import record_of
 from mckendrick.sweeps.designs import optional
 from mckendrick.version import __version__

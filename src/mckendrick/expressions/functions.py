@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model.parser import Syntax
+from mckendrick.expressions.parser import Syntax
 from mckendrick.numerics.arrays import Array
 
 

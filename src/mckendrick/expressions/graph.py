@@ -20,7 +20,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.memory import remembered
 from mckendrick.numerics import tails
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.ordering import post_order

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from mckendrick.errors import InputError
-from mckendrick.model.algebra import derivative, substitute
-from mckendrick.model.graph import (
+from mckendrick.expressions.algebra import derivative, substitute
+from mckendrick.expressions.graph import (
     ATOMS,
     ZERO,
     A,
@@ -23,7 +23,7 @@ from mckendrick.model.graph import (
     var,
     walk,
 )
-from mckendrick.model.memory import remembered
+from mckendrick.expressions.memory import remembered
 from mckendrick.numerics import features
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 

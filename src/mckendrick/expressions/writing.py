@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
-from mckendrick.model.graph import Node, walk
+from mckendrick.expressions.graph import Node, walk
 
 _INFIX = {
     **{"lt": ("<", 0), "le": ("<=", 0), "eq": ("==", 0)},

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from mckendrick.model import graph
-from mckendrick.model.graph import ATOMS, ONE, ZERO, A, Node, add_all, apply, const, walk
-from mckendrick.model.memory import remembered
+from mckendrick.expressions import graph
+from mckendrick.expressions.graph import ATOMS, ONE, ZERO, A, Node, add_all, apply, const, walk
+from mckendrick.expressions.memory import remembered
 from mckendrick.numerics.arrays import Array
 
 MAX_TERMS = 64

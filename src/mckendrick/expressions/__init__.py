@@ -1,0 +1,1 @@
+"""Model text as graphs: their parser, algebra and breakpoints."""
