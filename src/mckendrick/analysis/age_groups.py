@@ -20,9 +20,9 @@ from mckendrick.expressions.writing import Writer
 from mckendrick.model.groups import Groups, dotted
 from mckendrick.model.lowering import FUNCTIONS
 from mckendrick.model.model import Model, compiler_of, system_of
-from mckendrick.model.splitting import at_birth
-from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.splitting import at_birth
+from mckendrick.system.system import Link, System
 
 
 def _label(prefix: str, edge: float) -> str:

@@ -13,9 +13,9 @@ from mckendrick.errors import InputError
 from mckendrick.expressions.algebra import substitute, summands, without_pulses
 from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, add_all, pulses_in, sample
 from mckendrick.expressions.landmarks import moment_of
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
+from mckendrick.system.system import System
 
 _ORDER = 10
 

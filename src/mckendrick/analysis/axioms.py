@@ -15,9 +15,9 @@ from mckendrick.expressions.algebra import rewrite, substitute
 from mckendrick.expressions.graph import ONE, TAU, Node
 from mckendrick.model.groups import Groups, Place, of_other
 from mckendrick.model.mixing import Partners
-from mckendrick.model.survival import age_exposure, horizon
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.survival import age_exposure, horizon
+from mckendrick.system.system import System
 
 _SLACK = 1e-5
 

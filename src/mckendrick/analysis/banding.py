@@ -14,7 +14,7 @@ from mckendrick.expressions.algebra import rebuild, rewrite, separate
 from mckendrick.expressions.graph import CLOCKS, ONE, A, B, Node, add_all, apply, const, sample
 from mckendrick.expressions.writing import WRITABLE
 from mckendrick.model.operators import kernel_matrix
-from mckendrick.model.system import System, pools_read
+from mckendrick.system.system import System, pools_read
 
 
 class Tangled(Exception):

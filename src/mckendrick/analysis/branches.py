@@ -22,9 +22,9 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import jumps_with_population
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions.graph import ZERO
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import System
 
 _SPAN = 6.0  # how far the factor's logarithm is followed above 0
 _MOST_STEPS = 600

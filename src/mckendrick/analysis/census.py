@@ -15,9 +15,9 @@ from mckendrick.analysis.spectrum import check_decay
 from mckendrick.analysis.stability import without_fixed_sums
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.survival import typical_rate
 from mckendrick.numerics import zeros
 from mckendrick.numerics.zeros import Zero
+from mckendrick.system.survival import typical_rate
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from mckendrick.analysis.equations import Equations
 from mckendrick.analysis.newton import Step, newton
 from mckendrick.analysis.state import State
 from mckendrick.errors import NotApplicable
-from mckendrick.model import sums
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system import sums
+from mckendrick.system.system import System
 
 MAX_STATES = 100
 

@@ -11,8 +11,8 @@ from mckendrick.analysis.stability import stability
 from mckendrick.analysis.state import State, empty_state
 from mckendrick.analysis.validity import check_fixed_rates, check_jumps, check_open
 from mckendrick.errors import NotApplicable
-from mckendrick.model.populations import relatives
-from mckendrick.model.system import System
+from mckendrick.system.populations import relatives
+from mckendrick.system.system import System
 
 _REMEDY = (
     "Make births a constant number, or balance them with deaths, or let every rate depend on "

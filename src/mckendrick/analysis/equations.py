@@ -21,10 +21,10 @@ from mckendrick.expressions.graph import (
     var,
     walk,
 )
-from mckendrick.model import sums
-from mckendrick.model.system import Link, Pool, System
 from mckendrick.model.tape import Tape
 from mckendrick.numerics.bordered import Kind
+from mckendrick.system import sums
+from mckendrick.system.system import Link, Pool, System
 
 
 def unknown(pool: Pool) -> Node:

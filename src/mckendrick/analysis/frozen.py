@@ -14,8 +14,8 @@ from mckendrick.expressions import graph
 from mckendrick.expressions.algebra import at_age, derivative, rebuild, substitute
 from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, add_all, apply, const, walk
 from mckendrick.expressions.landmarks import moment_of
-from mckendrick.model.system import Link, System
 from mckendrick.numerics.ordering import reach
+from mckendrick.system.system import Link, System
 
 
 class _Field:

@@ -16,11 +16,11 @@ from mckendrick.analysis.starts import filled, people_in
 from mckendrick.analysis.state import State
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import Node
-from mckendrick.model import populations
-from mckendrick.model.populations import GROWTH, Lineage, relatives
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import Hold, System
 from mckendrick.numerics.ordering import reach
+from mckendrick.system import populations
+from mckendrick.system.populations import GROWTH, Lineage, relatives
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import Hold, System
 
 BALANCE = 1e-6  # a net reproduction number this close to 1 counts as 1
 _SIZES: dict[tuple[object, ...], list[float]] = {}

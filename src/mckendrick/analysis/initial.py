@@ -16,9 +16,9 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import ZERO, A, T, const, sample
-from mckendrick.model.system import Start, System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
+from mckendrick.system.system import Start, System
 
 
 @lru_cache(maxsize=16)

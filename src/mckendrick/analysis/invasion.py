@@ -20,10 +20,10 @@ from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.spectrum import essential_bound
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError, NotApplicable
-from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
 from mckendrick.numerics.ordering import reach
+from mckendrick.system.system import System, pools_read
 
 
 class InfiniteR0(NotApplicable):

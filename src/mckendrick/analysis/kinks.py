@@ -11,7 +11,7 @@ import numpy as np
 
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, B, Node, T, atoms_of, sample, walk
-from mckendrick.model.system import System, pools_read
+from mckendrick.system.system import System, pools_read
 
 VANISHING = 1e-40
 

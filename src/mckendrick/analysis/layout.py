@@ -9,10 +9,10 @@ import numpy as np
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, A, Node
-from mckendrick.model.survival import age_exposure, horizon, stay_exposure
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 from mckendrick.numerics.panels import Mesh
+from mckendrick.system.survival import age_exposure, horizon, stay_exposure
+from mckendrick.system.system import System
 
 AGE = "@age"  # the other axes are named after their pools
 MAX_PANELS = 700

@@ -9,7 +9,7 @@ from mckendrick.analysis.grid import grid_for
 from mckendrick.analysis.layout import first_layout, warped
 from mckendrick.analysis.state import State
 from mckendrick.expressions.graph import Node, walk
-from mckendrick.model.system import System
+from mckendrick.system.system import System
 
 
 def _fixed_parts(system: System) -> set[Node]:

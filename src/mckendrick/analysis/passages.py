@@ -10,10 +10,10 @@ from mckendrick.errors import NotApplicable
 from mckendrick.expressions.algebra import substitute, summands
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, add_all, apply, const, sample
 from mckendrick.expressions.landmarks import moment_of
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
 from mckendrick.numerics.transitions import Transitions
+from mckendrick.system.system import System
 
 
 def _kept(system: System, name: str) -> Node:

@@ -8,11 +8,11 @@ from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.state import State
 from mckendrick.expressions.algebra import summands
 from mckendrick.expressions.graph import ONE
-from mckendrick.model import sums
-from mckendrick.model.survival import age_exposure
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, pieces
 from mckendrick.numerics.panels import Mesh
+from mckendrick.system import sums
+from mckendrick.system.survival import age_exposure
+from mckendrick.system.system import System
 
 
 def age_density(state: State, name: str, ages: Array) -> Array:

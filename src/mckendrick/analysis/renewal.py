@@ -22,10 +22,10 @@ from mckendrick.analysis.validity import check_autonomous
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import A, Node, apply, atoms_of, const
-from mckendrick.model import populations, sums
 from mckendrick.model.lowering import gathered
-from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system import populations, sums
+from mckendrick.system.system import Link, System
 
 
 def _frozen(state: State, atom: Node) -> Node:

@@ -20,8 +20,8 @@ from mckendrick.analysis.newton import FIRST_TOLERANCE, adapted, newton
 from mckendrick.analysis.state import State, empty_state
 from mckendrick.analysis.validity import is_feasible, jumps_with_population
 from mckendrick.errors import ConvergenceError, InputError
-from mckendrick.model.system import System
 from mckendrick.numerics.bordered import Kind
+from mckendrick.system.system import System
 
 MAX_FACES = 64
 

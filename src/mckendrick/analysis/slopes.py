@@ -21,8 +21,8 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.analysis.validity import check_balance
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.system import System
 
 
 def _moved(state: State, old: System, new: System, healthy: bool) -> State:

@@ -11,9 +11,9 @@ from mckendrick.errors import NotApplicable
 from mckendrick.expressions.algebra import derivative
 from mckendrick.expressions.graph import TAU, A, Node, T, atoms_of, sample
 from mckendrick.expressions.landmarks import breakpoints
-from mckendrick.model.survival import age_exposure, stay_exposure
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
+from mckendrick.system.survival import age_exposure, stay_exposure
 
 # A perturbation may grow by exp of this along a clock before round-off drowns the result.
 MAX_GROWTH = 23.0

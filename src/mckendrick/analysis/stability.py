@@ -23,10 +23,10 @@ from mckendrick.analysis.spectrum import check_decay
 from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import System
 from mckendrick.numerics.bordered import Bordered, Kind
 from mckendrick.numerics.zeros import Zero
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import System
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from mckendrick.analysis.state import State, empty_state
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.errors import ConvergenceError, NotApplicable
 from mckendrick.expressions import graph
-from mckendrick.model import populations
-from mckendrick.model.populations import Lineage
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import Start, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system import populations
+from mckendrick.system.populations import Lineage
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import Start, System
 
 FEW = 1e-30  # people, among whom nothing depends on density
 

@@ -25,10 +25,10 @@ from mckendrick.expressions.graph import (
     sample,
     walk,
 )
-from mckendrick.model.survival import extent
-from mckendrick.model.system import Start, System
 from mckendrick.numerics.arrays import Array, subdivide
 from mckendrick.numerics.panels import Mesh
+from mckendrick.system.survival import extent
+from mckendrick.system.system import Start, System
 
 # Given `disease_free` or `stable`, and a pool: the state, and the factor on its densities.
 Lookup = Callable[[str, str], tuple[State, float]]

@@ -13,9 +13,9 @@ from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, resolve, unrea
 from mckendrick.analysis.spectrum import growth_at, layout_for, local_growth
 from mckendrick.analysis.state import State
 from mckendrick.errors import InputError
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import System
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import apply, walk
-from mckendrick.model import sums
-from mckendrick.model.signs import bad_value
-from mckendrick.model.system import System, pools_read
+from mckendrick.system import sums
+from mckendrick.system.signs import bad_value
+from mckendrick.system.system import System, pools_read
 
 
 def check_rtol(rtol: float, least: float) -> None:

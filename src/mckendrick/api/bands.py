@@ -9,9 +9,9 @@ import numpy as np
 
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model
-from mckendrick.model.survival import age_exposure, horizon, stay_exposure
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct
+from mckendrick.system.survival import age_exposure, horizon, stay_exposure
+from mckendrick.system.system import System
 from mckendrick.version import __version__
 
 RESULT_FORMAT = 1

@@ -20,10 +20,10 @@ from mckendrick.api.progress import progress_bar
 from mckendrick.api.steady import check_roots
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import ONE
-from mckendrick.model import sums
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
+from mckendrick.system import sums
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,8 +11,8 @@ from mckendrick.api.grouping import by_group
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError, McKendrickError, NotApplicable
 from mckendrick.model.model import Model, system_of
-from mckendrick.model.populations import lineages
-from mckendrick.model.system import Link, System
+from mckendrick.system.populations import lineages
+from mckendrick.system.system import Link, System
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -21,11 +21,11 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
 from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
-from mckendrick.model.populations import GROWTH
-from mckendrick.model.seasons import period_of
-from mckendrick.model.system import System
 from mckendrick.orbits.seasonal import seasonal_threshold
 from mckendrick.showing import Shown
+from mckendrick.system.populations import GROWTH
+from mckendrick.system.seasons import period_of
+from mckendrick.system.system import System
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -21,11 +21,11 @@ from mckendrick.expressions.graph import ONE, A, Node, apply
 from mckendrick.fitting.settling import height
 from mckendrick.model.groups import Groups
 from mckendrick.model.model import Model, compiler_of, fit_bounds, system_of
-from mckendrick.model.splitting import separate_cohorts
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
+from mckendrick.system.splitting import separate_cohorts
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import System
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -26,10 +26,10 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group, folded
 from mckendrick.api.reproduction import holding_in_words
 from mckendrick.errors import InputError
-from mckendrick.model import sums
 from mckendrick.model.model import Model, system_of
-from mckendrick.model.system import System
 from mckendrick.showing import Shown
+from mckendrick.system import sums
+from mckendrick.system.system import System
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -23,9 +23,9 @@ from mckendrick.bifurcation.onset import onset
 from mckendrick.bifurcation.spans import Span
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
-from mckendrick.model.seasons import period_of
-from mckendrick.model.system import System
 from mckendrick.showing import Shown
+from mckendrick.system.seasons import period_of
+from mckendrick.system.system import System
 
 
 @dataclass(frozen=True)

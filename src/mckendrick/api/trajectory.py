@@ -15,8 +15,8 @@ from mckendrick.api.outcomes import flow_tallies
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model, system_of
-from mckendrick.model.survival import oldest_at_start
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.survival import oldest_at_start
 
 if TYPE_CHECKING:
     import xarray as xr

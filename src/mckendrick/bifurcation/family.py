@@ -16,9 +16,9 @@ from mckendrick.bifurcation.spans import MARGIN, Span, bounded
 from mckendrick.errors import InputError, McKendrickError
 from mckendrick.expressions.graph import ZERO
 from mckendrick.model.model import Model, system_of, trial_system
-from mckendrick.model.populations import lineages
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.populations import lineages
+from mckendrick.system.system import System
 
 
 @contextmanager

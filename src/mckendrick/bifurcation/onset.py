@@ -14,7 +14,7 @@ from mckendrick.analysis.grid import COARSE, FINE, Grid, grid_for
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError
-from mckendrick.model.system import System
+from mckendrick.system.system import System
 
 _NOISE = 1e-12  # in the slope of log R by log size
 

@@ -22,13 +22,13 @@ from mckendrick.analysis.validity import check_balance, check_jumps, is_feasible
 from mckendrick.bifurcation.family import Family
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions.graph import ZERO, Node
-from mckendrick.model import sums
-from mckendrick.model.signs import check_signs
-from mckendrick.model.survival import typical_rate
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind, Variable
 from mckendrick.numerics.continuation import Problem, Sample
+from mckendrick.system import sums
+from mckendrick.system.signs import check_signs
+from mckendrick.system.survival import typical_rate
+from mckendrick.system.system import System
 
 _MISS = "miss"
 

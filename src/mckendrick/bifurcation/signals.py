@@ -13,10 +13,10 @@ from mckendrick.analysis.linear import Linearisation
 from mckendrick.analysis.search import Face
 from mckendrick.analysis.state import State
 from mckendrick.bifurcation.sheet import Steady
-from mckendrick.model.system import System
 from mckendrick.numerics import zeros
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered
+from mckendrick.system.system import System
 
 
 class Fold:

@@ -14,14 +14,14 @@ from mckendrick.expressions.graph import ONE, A, Node, T, add_all, const, sample
 from mckendrick.fitting.observations import Observations, read
 from mckendrick.fitting.runs import ratio, simulated, takes
 from mckendrick.fitting.settling import Settling
-from mckendrick.model import sums
 from mckendrick.model.compiler import Compiler
 from mckendrick.model.groups import Groups, Place, axis_words
 from mckendrick.model.model import Model, compiler_of, system_of
-from mckendrick.model.signs import check_bounds, check_signs
-from mckendrick.model.splitting import separate_cohorts
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system import sums
+from mckendrick.system.signs import check_bounds, check_signs
+from mckendrick.system.splitting import separate_cohorts
+from mckendrick.system.system import System
 
 
 def _weighed(compiler: Compiler, name: str, seen: Observations, place: Place) -> tuple[Node, Node]:

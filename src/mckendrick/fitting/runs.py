@@ -9,8 +9,8 @@ import numpy as np
 from mckendrick.expressions.graph import ONE, A, Node, apply
 from mckendrick.fitting.observations import Observations
 from mckendrick.model.groups import Groups, Place
-from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array, distinct, positions
+from mckendrick.system.system import Link, System
 
 if TYPE_CHECKING:
     from mckendrick.simulation.scheme import Tally

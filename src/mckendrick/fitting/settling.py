@@ -15,7 +15,7 @@ from mckendrick.analysis.search import blocks, steady_states
 from mckendrick.analysis.state import State
 from mckendrick.analysis.validity import check_autonomous, check_balance, check_open, is_feasible
 from mckendrick.errors import ConvergenceError, NotApplicable
-from mckendrick.model.system import System
+from mckendrick.system.system import System
 
 
 def height(system: System, state: State) -> tuple[float, float]:

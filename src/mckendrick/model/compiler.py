@@ -17,10 +17,10 @@ from mckendrick.model.groups import Groups, Term, by_name, dotted, plain
 from mckendrick.model.lowering import FUNCTIONS, Scope
 from mckendrick.model.mixing import Partners, meeting_rate
 from mckendrick.model.parts import MIXING_EXPRESSIONS, Origin, as_keys
-from mckendrick.model.signs import Bound, check_bounds, check_signs
-from mckendrick.model.splitting import separate_cohorts, with_kin
-from mckendrick.model.survival import longest_stay
-from mckendrick.model.system import Pool, Start, System
+from mckendrick.system.signs import Bound, check_bounds, check_signs
+from mckendrick.system.splitting import separate_cohorts, with_kin
+from mckendrick.system.survival import longest_stay
+from mckendrick.system.system import Pool, Start, System
 
 if TYPE_CHECKING:
     from mckendrick.model.model import Model

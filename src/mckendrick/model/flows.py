@@ -8,12 +8,13 @@ from mckendrick.errors import InputError
 from mckendrick.expressions import graph
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, B, Node, T, apply, pulse
-from mckendrick.model import stays, sums
+from mckendrick.model import stays
 from mckendrick.model.groups import Place, Term, axis_words, dotted, of_other, plain
 from mckendrick.model.lowering import CLOCK_OF, STARTS, Scope, gathered
 from mckendrick.model.parts import Flow, Origin, as_keys
-from mckendrick.model.signs import Bound
-from mckendrick.model.system import Link, Pool
+from mckendrick.system import sums
+from mckendrick.system.signs import Bound
+from mckendrick.system.system import Link, Pool
 
 _MOMENTS = {"at_age": A, "at_time": T, "at_duration": TAU}
 # What may say how many take a flow, besides `from` and `to`.

@@ -15,9 +15,9 @@ from mckendrick.expressions import graph
 from mckendrick.expressions.algebra import at_age, substitute, summands
 from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, T, add_all, apply, const
 from mckendrick.expressions.parser import VARIABLES, Syntax
-from mckendrick.model import sums
 from mckendrick.model.groups import Groups, Place, Term, axis_words, dotted, of_other, plain
-from mckendrick.model.system import Pool
+from mckendrick.system import sums
+from mckendrick.system.system import Pool
 
 # Contacts a person makes per unit time among T people (Thieme and Castillo-Chavez, 4.1 to 4.4).
 _LAWS: dict[str, tuple[str, Callable[..., Node]]] = {

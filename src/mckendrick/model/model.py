@@ -17,8 +17,8 @@ from mckendrick.model import parts
 from mckendrick.model.compiler import Compiler, compile_model
 from mckendrick.model.groups import Groups, nested
 from mckendrick.model.parts import Change, Compartment, Data, Expression, Flow, Mixing, Origin
-from mckendrick.model.system import System
 from mckendrick.showing import Shown
+from mckendrick.system.system import System
 
 FORMAT = 1
 KEYS = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mckendrick.expressions.graph import factors
-from mckendrick.model.system import System, pools_read
+from mckendrick.system.system import System, pools_read
 
 
 def _base(name: str) -> str:

@@ -23,15 +23,15 @@ from mckendrick.errors import NotApplicable
 from mckendrick.expressions import graph, landmarks
 from mckendrick.expressions.algebra import rewrite
 from mckendrick.expressions.graph import TAU, Node, T, const, sample
-from mckendrick.model import populations
-from mckendrick.model.seasons import seasons
-from mckendrick.model.signs import bad_value
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh
 from mckendrick.orbits import forced
 from mckendrick.orbits.cycle import Cycle
+from mckendrick.system import populations
+from mckendrick.system.seasons import seasons
+from mckendrick.system.signs import bad_value
+from mckendrick.system.system import System
 
 _ORDER, _MOST_TIMES, _MOST_NUMBERS = 8, 2100, 1.5e6
 _FACTOR = graph.given("factor")

@@ -19,13 +19,13 @@ from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.sheet import Steady, outputs
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions.graph import ZERO, Node, add_all
-from mckendrick.model import sums
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.continuation import Problem, Sample
 from mckendrick.numerics.periodic import amplitudes, extremes, resampled
 from mckendrick.orbits.cycle import Change, Cycle
 from mckendrick.orbits.solving import Averaged, solved
+from mckendrick.system import sums
+from mckendrick.system.system import System
 
 MOST_HARMONICS = 200
 _MOST_UNKNOWNS = 1e6

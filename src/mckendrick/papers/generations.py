@@ -17,13 +17,13 @@ from mckendrick.analysis.state import empty_state
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import ONE, TAU, A, T, atoms_of, sample
 from mckendrick.model.lowering import steady
-from mckendrick.model.system import Start
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import column_basis
 from mckendrick.papers.refining import transported
 from mckendrick.papers.results import require
 from mckendrick.papers.roles import Roles
 from mckendrick.papers.transmission import transmission
+from mckendrick.system.system import Start
 
 
 class Inaba:

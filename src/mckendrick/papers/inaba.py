@@ -8,12 +8,12 @@ import numpy as np
 from mckendrick.analysis.layout import AGE, Layout, first_layout
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, ZERO, A, B, sample
-from mckendrick.model.system import System
 from mckendrick.numerics.zeros import scan
 from mckendrick.papers.generations import Inaba
 from mckendrick.papers.refining import Converged, converged, never_rises
 from mckendrick.papers.results import Paper, Result, exceeds, negated, require, result
 from mckendrick.papers.roles import Roles, roles_in
+from mckendrick.system.system import System
 
 TITLE = "Inaba: age and time since infection"
 _MIXING = "It needs proportionate mixing: a factor for the exposed times one for the infected."

@@ -17,12 +17,12 @@ from mckendrick.analysis.state import State, empty_state
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ONE, Node
 from mckendrick.model.operators import split_core
-from mckendrick.model.system import System, pools_read
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import column_basis
 from mckendrick.papers.refining import converged, transported
 from mckendrick.papers.results import Paper, Result, exceeds, require, result
 from mckendrick.papers.roles import Roles, roles_in
+from mckendrick.system.system import System, pools_read
 
 TITLE = "Li and Brauer: R0 with mixing between ages"
 

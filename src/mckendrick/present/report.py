@@ -24,11 +24,11 @@ from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import T
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.model.parts import as_keys
-from mckendrick.model.survival import typical_rate
 from mckendrick.present import diagrams, equations, theorems
 from mckendrick.present.plots.choosing import figure_of, kinds
 from mckendrick.present.terminal import given_in_words
 from mckendrick.present.views import Page
+from mckendrick.system.survival import typical_rate
 from mckendrick.version import __version__
 
 _SIMULATION_RTOL = 1e-3  # finer than a plot shows

@@ -14,7 +14,6 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import TAU, A, Node
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
 from mckendrick.simulation import judging
@@ -24,6 +23,7 @@ from mckendrick.simulation.planner import Planner
 from mckendrick.simulation.polynomials import MOST_NODES
 from mckendrick.simulation.recording import Request
 from mckendrick.simulation.tuning import first_pass
+from mckendrick.system.system import System
 
 _CHEAP_WORK = 1e8  # of a pass that may be spent on what rtol does not bind
 _WARY = 1.5  # on the estimate of the steps' error; set by tests/test_properties.py

@@ -17,12 +17,12 @@ from mckendrick.analysis.state import empty_state
 from mckendrick.analysis.threshold import Threshold
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ZERO, A, Node, apply, const
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.control import Solution, solve
 from mckendrick.simulation.passes import Progress
 from mckendrick.simulation.recording import Request
+from mckendrick.system.system import System
 
 _ORDER, _LEVELS = 6, 5
 

@@ -10,8 +10,8 @@ from mckendrick.analysis.state import State
 from mckendrick.analysis.threshold import ByEntry
 from mckendrick.expressions import graph, landmarks
 from mckendrick.expressions.graph import ONE, ZERO, A, Node, T, apply, const
-from mckendrick.model.system import Link, Pool, Start, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.system import Link, Pool, Start, System
 
 CAUSED = "@caused"
 

@@ -13,9 +13,6 @@ from mckendrick.analysis.validity import check_open
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import A, T, apply, const, walk
-from mckendrick.model.seasons import own_period
-from mckendrick.model.survival import horizon, stay_exposure
-from mckendrick.model.system import Link, System
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import FAR
 from mckendrick.numerics.ordering import reach
@@ -23,6 +20,9 @@ from mckendrick.simulation.control import solve
 from mckendrick.simulation.passes import Progress
 from mckendrick.simulation.recording import Request
 from mckendrick.simulation.scheme import Tally
+from mckendrick.system.seasons import own_period
+from mckendrick.system.survival import horizon, stay_exposure
+from mckendrick.system.system import Link, System
 
 Takes = Callable[[System, Link], bool]
 _DOUBLINGS = 9

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array
 from mckendrick.simulation.plan import Plan, Resolution
 from mckendrick.simulation.preparation import prepare
 from mckendrick.simulation.recording import Request, record
 from mckendrick.simulation.run import Run, Size
 from mckendrick.simulation.scheme import Scheme
+from mckendrick.system.system import System
 
 # Limits on one pass. A unit of work is one instruction on one node.
 MAX_WORK = 2e12

@@ -10,7 +10,10 @@ from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.algebra import rewrite
 from mckendrick.expressions.graph import ONE, TAU, A, Node, T, walk
-from mckendrick.model.survival import (
+from mckendrick.numerics.arrays import Array, cumulative, distinct, positions, subdivide
+from mckendrick.numerics.features import MAX_PANELS, probe_points
+from mckendrick.simulation.plan import Axis, Plan
+from mckendrick.system.survival import (
     age_exposure,
     extent,
     horizon,
@@ -18,10 +21,7 @@ from mckendrick.model.survival import (
     powers_at_end,
     stay_exposure,
 )
-from mckendrick.model.system import System
-from mckendrick.numerics.arrays import Array, cumulative, distinct, positions, subdivide
-from mckendrick.numerics.features import MAX_PANELS, probe_points
-from mckendrick.simulation.plan import Axis, Plan
+from mckendrick.system.system import System
 
 MAX_STEPS = 2e7
 MAX_CUTS = 3000  # on one clock

@@ -9,9 +9,9 @@ from mckendrick.analysis.initial import initial_state
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.algebra import rebuild, substitute
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
-from mckendrick.model.splitting import separate_arrivals, split, with_point_mass
-from mckendrick.model.system import Start, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.splitting import separate_arrivals, split, with_point_mass
+from mckendrick.system.system import Start, System
 
 MAX_CLASSES = 40
 

@@ -5,10 +5,10 @@ import threading
 import numpy as np
 
 from mckendrick.expressions.graph import TAU, A, sample
-from mckendrick.model.signs import bad_value
 from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.numerics.panels import Mesh, rule
 from mckendrick.simulation.preparation import Prepared
+from mckendrick.system.signs import bad_value
 
 _ONE_AT_A_TIME = threading.Lock()  # two passes may run at once
 

@@ -8,8 +8,8 @@ from mckendrick.errors import InputError
 from mckendrick.expressions import graph
 from mckendrick.expressions.algebra import separate, substitute, summands, without_pulses
 from mckendrick.expressions.graph import CLOCKS, ONE, TAU, A, B, Node, add_all, const, sample
-from mckendrick.model.system import Link, Pool, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.system import Link, Pool, System
 
 
 def over_durations(pool: Pool, weight: Node) -> Node:

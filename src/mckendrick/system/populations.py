@@ -20,10 +20,10 @@ from mckendrick.expressions.graph import (
     var,
     walk,
 )
-from mckendrick.model import sums
 from mckendrick.model.lowering import gathered
-from mckendrick.model.system import Link, System, pools_read
 from mckendrick.numerics.ordering import reach, strong_groups
+from mckendrick.system import sums
+from mckendrick.system.system import Link, System, pools_read
 
 GROWTH = "population_growth_rate"
 

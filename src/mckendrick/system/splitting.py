@@ -12,8 +12,8 @@ from mckendrick.errors import InputError
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, add_all, apply, const
 from mckendrick.expressions.landmarks import moment_of
-from mckendrick.model.sums import over_durations
-from mckendrick.model.system import Link, Pool, System
+from mckendrick.system.sums import over_durations
+from mckendrick.system.system import Link, Pool, System
 
 Part = tuple[Pool, Callable[[Node], Node]]
 MAX_COHORTS = 300

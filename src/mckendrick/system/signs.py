@@ -10,8 +10,8 @@ from mckendrick.errors import InputError
 from mckendrick.expressions.graph import ATOMS, TAU, A, B, Node, T, evaluate, sample, walk
 from mckendrick.expressions.landmarks import breakpoints
 from mckendrick.expressions.memory import remembered
-from mckendrick.model.system import Pool, System
 from mckendrick.numerics.arrays import Array
+from mckendrick.system.system import Pool, System
 
 # On an endless clock only this much is sampled; the solvers check the rest as far as people get.
 _ENDLESS_SPAN = 50.0

@@ -19,9 +19,9 @@ from mckendrick.expressions.graph import (
 )
 from mckendrick.expressions.landmarks import breakpoints, moment_of, peaks
 from mckendrick.expressions.memory import remembered
-from mckendrick.model.system import System
 from mckendrick.numerics.arrays import Array, cumulative, distinct
 from mckendrick.numerics.features import FAR, probe_points
+from mckendrick.system.system import System
 
 _LARGE = 1e100
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import Node, T, walk
 from mckendrick.expressions.landmarks import linear_form
-from mckendrick.model.system import System
+from mckendrick.system.system import System
 
 _MOST_CYCLES = 60  # of one part, in the common period
 

@@ -1,0 +1,1 @@
+"""The compiled form of a model, which is all that solvers read."""
