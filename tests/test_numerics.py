@@ -48,9 +48,9 @@ def test_extrapolation_removes_the_given_powers():
 
 
 def test_a_tape_agrees_with_the_graph_and_its_symbolic_derivatives():
+    from mckendrick.evaluation.tape import Tape
     from mckendrick.expressions.algebra import derivative
     from mckendrick.expressions.graph import apply, const, evaluate, state
-    from mckendrick.model.tape import Tape
 
     random = np.random.default_rng(1)
     atoms = [state(f"X{k}", aged=False) for k in range(4)]

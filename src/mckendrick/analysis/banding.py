@@ -9,11 +9,11 @@ import numpy as np
 from mckendrick.analysis.averages import Averages
 from mckendrick.analysis.starts import Smooth
 from mckendrick.errors import InputError
+from mckendrick.evaluation.operators import kernel_matrix
 from mckendrick.expressions import graph
 from mckendrick.expressions.algebra import rebuild, rewrite, separate
 from mckendrick.expressions.graph import CLOCKS, ONE, A, B, Node, add_all, apply, const, sample
 from mckendrick.expressions.writing import WRITABLE
-from mckendrick.model.operators import kernel_matrix
 from mckendrick.system.system import System, pools_read
 
 

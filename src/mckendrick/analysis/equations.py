@@ -6,6 +6,7 @@ from functools import cached_property
 
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.passages import Passage
+from mckendrick.evaluation.tape import Tape
 from mckendrick.expressions import graph, landmarks
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import (
@@ -21,7 +22,6 @@ from mckendrick.expressions.graph import (
     var,
     walk,
 )
-from mckendrick.model.tape import Tape
 from mckendrick.numerics.bordered import Kind
 from mckendrick.system import sums
 from mckendrick.system.system import Link, Pool, System

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mckendrick.analysis.layout import AGE, Layout
+from mckendrick.evaluation.operators import kernel_matrix
 from mckendrick.expressions.graph import OUTLETS, TAU, A, B, Node, T, sample
 from mckendrick.expressions.landmarks import moment_of
-from mckendrick.model.operators import kernel_matrix
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
 

@@ -9,10 +9,10 @@ import numpy as np
 from mckendrick.analysis.layout import AGE, Wishes
 from mckendrick.analysis.lifelines import Delay, Jump, Steady
 from mckendrick.analysis.state import State, hazard_terms, jump_point
+from mckendrick.evaluation.operators import split_core
+from mckendrick.evaluation.tape import Tape
 from mckendrick.expressions.algebra import derivative, substitute, without_pulses
 from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, atoms_of
-from mckendrick.model.operators import split_core
-from mckendrick.model.tape import Tape
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind, Variable
 from mckendrick.numerics.chains import Memory

@@ -11,6 +11,7 @@ from mckendrick.analysis.equations import Equations, Supply
 from mckendrick.analysis.grid import Grid, grid_for
 from mckendrick.analysis.layout import AGE, Layout, Wishes
 from mckendrick.analysis.lifelines import Delay, Lifelines, Reader
+from mckendrick.evaluation.operators import split_core
 from mckendrick.expressions.algebra import separate, substitute, summands, without_pulses
 from mckendrick.expressions.graph import (
     ONE,
@@ -28,7 +29,6 @@ from mckendrick.expressions.graph import (
 )
 from mckendrick.expressions.landmarks import moment_of
 from mckendrick.expressions.memory import remembered
-from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
 

@@ -16,9 +16,9 @@ from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE
 from mckendrick.analysis.linear import slopes
 from mckendrick.analysis.state import State, jump_point
+from mckendrick.evaluation.operators import split_core
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import ONE, A, B, Node, atoms_of, evaluate
-from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
 from mckendrick.numerics.cyclic import Modes

@@ -14,9 +14,9 @@ from mckendrick.analysis.grid import Grid
 from mckendrick.analysis.layout import AGE, Wishes, first_layout
 from mckendrick.analysis.linear import slopes
 from mckendrick.analysis.state import State, empty_state
+from mckendrick.evaluation.operators import split_core
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ONE, Node
-from mckendrick.model.operators import split_core
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import column_basis
 from mckendrick.papers.refining import converged, transported

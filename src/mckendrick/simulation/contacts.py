@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
+from mckendrick.evaluation.operators import kernel_matrix, oblique_switches
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import A, B, Node, sample
-from mckendrick.model.operators import kernel_matrix, oblique_switches
 from mckendrick.numerics.arrays import Array, subdivide
 from mckendrick.numerics.kernels import column_basis
 from mckendrick.numerics.panels import Mesh

@@ -1,0 +1,1 @@
+"""Expression graphs as fast programs, shared by all solvers."""
