@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis.age_groups import in_groups
 from mckendrick.api import bands
 from mckendrick.api.reproduction import r0
 from mckendrick.api.steady import equilibria
@@ -15,6 +14,7 @@ from mckendrick.api.trajectory import simulate
 from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, build, system_of
 from mckendrick.model.parts import Origin
+from mckendrick.reduction.age_groups import in_groups
 from mckendrick.showing import Shown
 
 if TYPE_CHECKING:

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.averages import Averages
-from mckendrick.analysis.banding import Banding, Cell, Tangled
 from mckendrick.analysis.initial import initial_state
 from mckendrick.analysis.layout import first_layout
 from mckendrick.analysis.validity import check_quotas
@@ -21,6 +19,8 @@ from mckendrick.model.groups import Groups, dotted
 from mckendrick.model.lowering import FUNCTIONS
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.reduction.averages import Averages
+from mckendrick.reduction.banding import Banding, Cell, Tangled
 from mckendrick.system.splitting import at_birth
 from mckendrick.system.system import Link, System
 

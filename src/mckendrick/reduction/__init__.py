@@ -1,0 +1,1 @@
+"""A model in bands of age and stages of duration."""
