@@ -6,12 +6,12 @@ from weakref import WeakSet
 
 import numpy as np
 
-from mckendrick.analysis.axioms import failures
-from mckendrick.analysis.initial import people_by_age
 from mckendrick.data.functions import Function, warn_of_transpose
 from mckendrick.errors import InputError, McKendrickError
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.model.slips import slips
+from mckendrick.steady.axioms import failures
+from mckendrick.steady.initial import people_by_age
 
 _JUDGED: WeakSet[Function] = WeakSet()
 

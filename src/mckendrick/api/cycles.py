@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api.grouping import by_group, folded
 from mckendrick.bifurcation.readings import parameters_of
 from mckendrick.bifurcation.spans import MARGIN
@@ -19,6 +18,7 @@ from mckendrick.orbits.families import Trail
 from mckendrick.orbits.floquet import Multiplier, multiplier
 from mckendrick.orbits.sheet import Periodic, series
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation.validity import check_rtol
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,13 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis import profiles, stable
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.newton import adapted
-from mckendrick.analysis.renewal import Crowding, Renewal
-from mckendrick.analysis.stability import stability
-from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api import bands
 from mckendrick.api.grouping import by_group, folded
 from mckendrick.api.progress import progress_bar
@@ -23,6 +16,14 @@ from mckendrick.expressions.graph import ONE
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation import profiles
+from mckendrick.steady.collocation.layout import AGE
+from mckendrick.steady.collocation.newton import adapted
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import check_rtol
+from mckendrick.steady.demography import stable
+from mckendrick.steady.demography.renewal import Crowding, Renewal
+from mckendrick.steady.stability.stability import stability
 from mckendrick.system import sums
 
 if TYPE_CHECKING:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api.diagram_words import findings
 from mckendrick.api.grouping import folded
 from mckendrick.api.points import Bifurcation, checked_span
@@ -19,6 +18,7 @@ from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.orbits.families import criticality
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation.validity import check_rtol
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.progress import counter
 from mckendrick.api.reproduction import r0
@@ -23,6 +22,7 @@ from mckendrick.fitting.surface import Box, Surface
 from mckendrick.model.model import Model, fit_bounds, system_of, with_data
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation.validity import check_rtol
 
 Chosen = Mapping[str, Any] | Sequence[str] | None
 

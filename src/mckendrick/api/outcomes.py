@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api import bands
 from mckendrick.api.grouping import by_group
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError, McKendrickError, NotApplicable
 from mckendrick.model.model import Model, system_of
+from mckendrick.steady.collocation.validity import check_rtol
 from mckendrick.system.populations import lineages
 from mckendrick.system.system import Link, System
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api.cycles import Orbits, followed
 from mckendrick.api.grouping import folded
 from mckendrick.bifurcation import curves
@@ -21,6 +20,7 @@ from mckendrick.model.model import Model
 from mckendrick.numerics.arrays import Array
 from mckendrick.orbits.families import Trail
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation.validity import check_rtol
 
 
 def checked_span(model: Model, name: str, low: float, high: float) -> Span:

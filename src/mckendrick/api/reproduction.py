@@ -7,15 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis import profiles
-from mckendrick.analysis.disease_free import invaded_state
-from mckendrick.analysis.holding import steady_form
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.newton import converge
-from mckendrick.analysis.offspring import offspring
-from mckendrick.analysis.state import State
-from mckendrick.analysis.threshold import ByEntry, Threshold
-from mckendrick.analysis.validity import check_autonomous, check_rtol
 from mckendrick.api import bands
 from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
@@ -23,6 +14,15 @@ from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
 from mckendrick.orbits.seasonal import seasonal_threshold
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation import profiles
+from mckendrick.steady.collocation.layout import AGE
+from mckendrick.steady.collocation.newton import converge
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import check_autonomous, check_rtol
+from mckendrick.steady.demography.holding import steady_form
+from mckendrick.steady.disease_free import invaded_state
+from mckendrick.steady.reproduction.offspring import offspring
+from mckendrick.steady.reproduction.threshold import ByEntry, Threshold
 from mckendrick.system.populations import GROWTH
 from mckendrick.system.seasons import period_of
 from mckendrick.system.system import System

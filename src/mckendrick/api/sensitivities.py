@@ -8,11 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis.disease_free import empty_population
-from mckendrick.analysis.holding import held_as, holding
-from mckendrick.analysis.search import steady_states
-from mckendrick.analysis.slopes import StateSlopes, ThresholdSlopes, differenced
-from mckendrick.analysis.validity import check_autonomous, check_open, check_rtol
 from mckendrick.api import bands
 from mckendrick.api.steady import kind_of
 from mckendrick.bifurcation.family import at_values
@@ -23,6 +18,11 @@ from mckendrick.model.groups import Groups
 from mckendrick.model.model import Model, compiler_of, fit_bounds, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation.validity import check_autonomous, check_open, check_rtol
+from mckendrick.steady.demography.holding import held_as, holding
+from mckendrick.steady.disease_free import empty_population
+from mckendrick.steady.equilibria.search import steady_states
+from mckendrick.steady.slopes import StateSlopes, ThresholdSlopes, differenced
 from mckendrick.system.splitting import separate_cohorts
 from mckendrick.system.survival import typical_rate
 from mckendrick.system.system import System

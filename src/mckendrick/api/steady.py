@@ -7,20 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis import profiles
-from mckendrick.analysis.disease_free import empty_population
-from mckendrick.analysis.holding import steady_form
-from mckendrick.analysis.newton import adapted, converge
-from mckendrick.analysis.search import steady_states
-from mckendrick.analysis.stability import stability
-from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import (
-    check_autonomous,
-    check_balance,
-    check_jumps,
-    check_open,
-    check_rtol,
-)
 from mckendrick.api import bands
 from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group, folded
@@ -28,6 +14,20 @@ from mckendrick.api.reproduction import holding_in_words
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model, system_of
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation import profiles
+from mckendrick.steady.collocation.newton import adapted, converge
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import (
+    check_autonomous,
+    check_balance,
+    check_jumps,
+    check_open,
+    check_rtol,
+)
+from mckendrick.steady.demography.holding import steady_form
+from mckendrick.steady.disease_free import empty_population
+from mckendrick.steady.equilibria.search import steady_states
+from mckendrick.steady.stability.stability import stability
 from mckendrick.system import sums
 from mckendrick.system.system import System
 

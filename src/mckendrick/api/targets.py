@@ -9,10 +9,6 @@ from numbers import Real
 
 import numpy as np
 
-from mckendrick.analysis.disease_free import disease_free, empty_population
-from mckendrick.analysis.holding import steady_form
-from mckendrick.analysis.search import blocks, steady_states
-from mckendrick.analysis.validity import check_open, check_rtol
 from mckendrick.api.diagram import bifurcate
 from mckendrick.api.outcomes import check_infection
 from mckendrick.api.points import checked_span
@@ -24,6 +20,10 @@ from mckendrick.bifurcation.spans import Span
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
 from mckendrick.showing import Shown
+from mckendrick.steady.collocation.validity import check_open, check_rtol
+from mckendrick.steady.demography.holding import steady_form
+from mckendrick.steady.disease_free import disease_free, empty_population
+from mckendrick.steady.equilibria.search import blocks, steady_states
 from mckendrick.system.seasons import period_of
 from mckendrick.system.system import System
 

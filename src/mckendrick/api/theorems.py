@@ -5,13 +5,13 @@ from numbers import Integral
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.errors import InputError, NotApplicable, suggest
 from mckendrick.model.model import Model, system_of, with_definition
 from mckendrick.papers import banasiak, inaba, li_brauer, thieme
 from mckendrick.papers.peaks import destabilising
 from mckendrick.papers.results import Paper, Unmet, require
 from mckendrick.papers.roles import require_plain
+from mckendrick.steady.collocation.validity import check_rtol
 
 _PAPERS = {
     "thieme_castillo_chavez": thieme,

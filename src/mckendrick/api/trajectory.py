@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mckendrick.analysis.validity import check_rtol
 from mckendrick.api import bands
 from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
@@ -16,6 +15,7 @@ from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.steady.collocation.validity import check_rtol
 from mckendrick.system.survival import oldest_at_start
 
 if TYPE_CHECKING:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mckendrick.analysis.branches import seeded
 from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.paths import Special
 from mckendrick.bifurcation.sheet import Sheet, Signal, Steady
 from mckendrick.bifurcation.signals import Fold, Hopf, Invader
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.continuation import End, Point, Tracer
+from mckendrick.steady.equilibria.branches import seeded
 
 _SETTLED = 3e-3  # closer to a threshold than this, a fold drowns in round-off
 _BOGDANOV_TAKENS = "the frequency falls to 0, next to a fold (a Bogdanov-Takens point)"

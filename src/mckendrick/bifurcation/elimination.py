@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.analysis.disease_free import invaded_state
-from mckendrick.analysis.threshold import Threshold
 from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.paths import Path, Special
 from mckendrick.errors import NotApplicable
+from mckendrick.steady.disease_free import invaded_state
+from mckendrick.steady.reproduction.threshold import Threshold
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.holding import can_grow, held_as, holding
-from mckendrick.analysis.moving import carried
-from mckendrick.analysis.search import Face
-from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import check_autonomous
 from mckendrick.bifurcation.spans import MARGIN, Span, bounded
 from mckendrick.errors import InputError, McKendrickError
 from mckendrick.expressions.graph import ZERO
 from mckendrick.model.model import Model, system_of, trial_system
 from mckendrick.numerics.arrays import Array
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.moving import carried
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import check_autonomous
+from mckendrick.steady.demography.holding import can_grow, held_as, holding
+from mckendrick.steady.equilibria.search import Face
 from mckendrick.system.populations import lineages
 from mckendrick.system.system import System
 

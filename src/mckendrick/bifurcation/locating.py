@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import polynomial
 
-from mckendrick.analysis.linear import Linearisation
 from mckendrick.bifurcation.sheet import Sheet, Signal, Steady
 from mckendrick.bifurcation.signals import looped
 from mckendrick.numerics.continuation import Point, Tracer
+from mckendrick.steady.collocation.linear import Linearisation
 
 Located = tuple[Point[Steady], float]  # with the share of the step at which it lies
 

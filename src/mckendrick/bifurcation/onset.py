@@ -9,11 +9,11 @@ which is extrapolated to size 0.
 
 from dataclasses import dataclass
 
-from mckendrick.analysis.branches import Branch, BranchPoint
-from mckendrick.analysis.grid import COARSE, FINE, Grid, grid_for
-from mckendrick.analysis.search import Face
-from mckendrick.analysis.state import State
 from mckendrick.errors import ConvergenceError
+from mckendrick.steady.collocation.grid import COARSE, FINE, Grid, grid_for
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.equilibria.branches import Branch, BranchPoint
+from mckendrick.steady.equilibria.search import Face
 from mckendrick.system.system import System
 
 _NOISE = 1e-12  # in the slope of log R by log size

@@ -11,14 +11,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from mckendrick.analysis.census import Census, census
-from mckendrick.analysis.search import Face, blocks
 from mckendrick.bifurcation.locating import corner, crossing, located
 from mckendrick.bifurcation.sheet import Sheet, Steady
 from mckendrick.bifurcation.signals import Fold, Hopf, Invader
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import walk
 from mckendrick.numerics.continuation import Point, Tracer
+from mckendrick.steady.equilibria.search import Face, blocks
+from mckendrick.steady.stability.census import Census, census
 
 # The shortest steps, among positions. Next to a kink, differences would reach across it.
 _NARROWEST, _BESIDE_KINK = 2e-5, 1e-3

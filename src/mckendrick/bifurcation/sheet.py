@@ -11,20 +11,26 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mckendrick.analysis.branches import log_totals, rescaled
-from mckendrick.analysis.grid import COARSE, FINE
-from mckendrick.analysis.layout import Layout, Wishes, first_layout
-from mckendrick.analysis.linear import Linearisation
-from mckendrick.analysis.newton import FIRST_TOLERANCE, ROUNDOFF, damped, newton, relative_size
-from mckendrick.analysis.search import Face
-from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import check_balance, check_jumps, is_feasible
 from mckendrick.bifurcation.family import Family
 from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions.graph import ZERO, Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind, Variable
 from mckendrick.numerics.continuation import Problem, Sample
+from mckendrick.steady.collocation.grid import COARSE, FINE
+from mckendrick.steady.collocation.layout import Layout, Wishes, first_layout
+from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.newton import (
+    FIRST_TOLERANCE,
+    ROUNDOFF,
+    damped,
+    newton,
+    relative_size,
+)
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import check_balance, check_jumps, is_feasible
+from mckendrick.steady.equilibria.branches import log_totals, rescaled
+from mckendrick.steady.equilibria.search import Face
 from mckendrick.system import sums
 from mckendrick.system.signs import check_signs
 from mckendrick.system.survival import typical_rate

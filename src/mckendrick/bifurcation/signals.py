@@ -4,18 +4,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from mckendrick.analysis.branches import invasion_dial
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.factors import log_determinant
-from mckendrick.analysis.invasion import InfiniteR0, Invasion
-from mckendrick.analysis.layout import Wishes
-from mckendrick.analysis.linear import Linearisation
-from mckendrick.analysis.search import Face
-from mckendrick.analysis.state import State
 from mckendrick.bifurcation.sheet import Steady
 from mckendrick.numerics import zeros
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.layout import Wishes
+from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.equilibria.branches import invasion_dial
+from mckendrick.steady.equilibria.search import Face
+from mckendrick.steady.reproduction.invasion import InfiniteR0, Invasion
+from mckendrick.steady.stability.factors import log_determinant
 from mckendrick.system.system import System
 
 

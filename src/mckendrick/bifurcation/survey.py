@@ -10,24 +10,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.analysis.branches import rescaled
-from mckendrick.analysis.grid import COARSE, grid_for
-from mckendrick.analysis.layout import first_layout
-from mckendrick.analysis.newton import newton
-from mckendrick.analysis.search import Face, steady_states
-from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import (
-    check_autonomous,
-    check_fixed_rates,
-    check_open,
-    jumps_with_population,
-)
 from mckendrick.bifurcation.family import Family, at_values
 from mckendrick.bifurcation.onset import Onset, onset
 from mckendrick.bifurcation.paths import Path, Special
 from mckendrick.bifurcation.sheet import Sheet, Steady
 from mckendrick.errors import ConvergenceError, McKendrickError
 from mckendrick.numerics.continuation import End, Point, Tracer
+from mckendrick.steady.collocation.grid import COARSE, grid_for
+from mckendrick.steady.collocation.layout import first_layout
+from mckendrick.steady.collocation.newton import newton
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import (
+    check_autonomous,
+    check_fixed_rates,
+    check_open,
+    jumps_with_population,
+)
+from mckendrick.steady.equilibria.branches import rescaled
+from mckendrick.steady.equilibria.search import Face, steady_states
 
 
 @dataclass(eq=False)

@@ -7,13 +7,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mckendrick.analysis.holding import steady_form
-from mckendrick.analysis.stability import stability
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.fitting.climbing import End, Summit, climb, profile_end
 from mckendrick.fitting.settling import height
 from mckendrick.fitting.surface import Point, Surface
 from mckendrick.numerics.arrays import Array
+from mckendrick.steady.demography.holding import steady_form
+from mckendrick.steady.stability.stability import stability
 
 _TANGLED = 0.01  # an eigenvalue of the scaled information; for two parameters, 1 - correlation
 

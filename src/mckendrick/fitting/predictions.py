@@ -6,9 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from mckendrick.analysis.holding import steady_form
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.state import State
 from mckendrick.errors import InputError, suggest
 from mckendrick.expressions.graph import ONE, A, Node, T, add_all, const, sample
 from mckendrick.fitting.observations import Observations, read
@@ -18,6 +15,9 @@ from mckendrick.model.compiler import Compiler
 from mckendrick.model.groups import Groups, Place, axis_words
 from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.steady.collocation.layout import AGE
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.demography.holding import steady_form
 from mckendrick.system import sums
 from mckendrick.system.signs import check_bounds, check_signs
 from mckendrick.system.splitting import separate_cohorts

@@ -4,17 +4,22 @@ from contextlib import suppress
 
 import numpy as np
 
-from mckendrick.analysis.disease_free import empty_population
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import COARSE, FINE
-from mckendrick.analysis.layout import first_layout
-from mckendrick.analysis.linear import Linearisation
-from mckendrick.analysis.moving import carried
-from mckendrick.analysis.newton import adapted, newton, resolve
-from mckendrick.analysis.search import blocks, steady_states
-from mckendrick.analysis.state import State
-from mckendrick.analysis.validity import check_autonomous, check_balance, check_open, is_feasible
 from mckendrick.errors import ConvergenceError, NotApplicable
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import COARSE, FINE
+from mckendrick.steady.collocation.layout import first_layout
+from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.moving import carried
+from mckendrick.steady.collocation.newton import adapted, newton, resolve
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import (
+    check_autonomous,
+    check_balance,
+    check_open,
+    is_feasible,
+)
+from mckendrick.steady.disease_free import empty_population
+from mckendrick.steady.equilibria.search import blocks, steady_states
 from mckendrick.system.system import System
 
 

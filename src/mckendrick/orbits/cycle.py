@@ -11,11 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations, Supply
-from mckendrick.analysis.grid import Grid
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.linear import slopes
-from mckendrick.analysis.state import State, jump_point
 from mckendrick.evaluation.operators import split_core
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import ONE, A, B, Node, atoms_of, evaluate
@@ -24,6 +19,11 @@ from mckendrick.numerics.bordered import Kind
 from mckendrick.numerics.cyclic import Modes
 from mckendrick.numerics.periodic import Harmonics, real_harmonics
 from mckendrick.orbits.stays import Stays
+from mckendrick.steady.collocation.equations import Equations, Supply
+from mckendrick.steady.collocation.grid import Grid
+from mckendrick.steady.collocation.layout import AGE
+from mckendrick.steady.collocation.linear import slopes
+from mckendrick.steady.collocation.state import State, jump_point
 
 Reader = Callable[[Node, str | None], Array]
 

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import FINE, grid_for
-from mckendrick.analysis.linear import Linearisation
-from mckendrick.analysis.search import blocks
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.periodic import shifted_harmonics
 from mckendrick.orbits.cycle import Change, Cycle
 from mckendrick.orbits.sheet import Periodic, moved_to
 from mckendrick.orbits.solving import Averaged, iterated, scales
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import FINE, grid_for
+from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.equilibria.search import blocks
 
 _RADIUS = 1.25  # of the circle of w
 _PULSE = 12  # harmonics that the pulse adds

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mckendrick.analysis.grid import grid_for
-from mckendrick.analysis.layout import Layout
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
@@ -14,6 +12,8 @@ from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh
 from mckendrick.orbits.cycle import Change, Cycle
 from mckendrick.orbits.solving import Averaged, iterated, scales
+from mckendrick.steady.collocation.grid import grid_for
+from mckendrick.steady.collocation.layout import Layout
 
 Forcing = Callable[[Array], Mapping[Node, Array]]  # the given values at some times, as columns
 

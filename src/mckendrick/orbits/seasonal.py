@@ -10,15 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mckendrick.analysis.branches import rescaled
-from mckendrick.analysis.disease_free import invaded_state
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import FINE
-from mckendrick.analysis.holding import can_grow, held_as, holding
-from mckendrick.analysis.newton import FIRST_TOLERANCE, unreached
-from mckendrick.analysis.state import State
-from mckendrick.analysis.threshold import Threshold
-from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions import graph, landmarks
 from mckendrick.expressions.algebra import rewrite
@@ -28,6 +19,15 @@ from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh
 from mckendrick.orbits import forced
 from mckendrick.orbits.cycle import Cycle
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import FINE
+from mckendrick.steady.collocation.newton import FIRST_TOLERANCE, unreached
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import check_quotas
+from mckendrick.steady.demography.holding import can_grow, held_as, holding
+from mckendrick.steady.disease_free import invaded_state
+from mckendrick.steady.equilibria.branches import rescaled
+from mckendrick.steady.reproduction.threshold import Threshold
 from mckendrick.system import populations
 from mckendrick.system.seasons import seasons
 from mckendrick.system.signs import bad_value

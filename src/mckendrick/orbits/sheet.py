@@ -10,11 +10,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import FINE, Grid, grid_for
-from mckendrick.analysis.layout import AGE, Layout, Wishes
-from mckendrick.analysis.linear import Linearisation
-from mckendrick.analysis.newton import ROUNDOFF
 from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.sheet import Steady, outputs
 from mckendrick.errors import ConvergenceError, InputError
@@ -24,6 +19,11 @@ from mckendrick.numerics.continuation import Problem, Sample
 from mckendrick.numerics.periodic import amplitudes, extremes, resampled
 from mckendrick.orbits.cycle import Change, Cycle
 from mckendrick.orbits.solving import Averaged, solved
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import FINE, Grid, grid_for
+from mckendrick.steady.collocation.layout import AGE, Layout, Wishes
+from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.newton import ROUNDOFF
 from mckendrick.system import sums
 from mckendrick.system.system import System
 

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mckendrick.analysis.linear import Linearisation
 from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.factorised import Factorised
 from mckendrick.numerics.periodic import Harmonics, amplitudes
 from mckendrick.orbits.cycle import Change, Cycle
+from mckendrick.steady.collocation.linear import Linearisation
 
 
 def scales(cycle: Cycle) -> Array:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.linear import slopes
-from mckendrick.analysis.state import State, hazard_terms
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import ONE, OUTLETS, TAU, A, Node, atoms_of, evaluate
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.periodic import Harmonics
+from mckendrick.steady.collocation.layout import AGE
+from mckendrick.steady.collocation.linear import slopes
+from mckendrick.steady.collocation.state import State, hazard_terms
 
 Field = Callable[[Node, str | None], Array]
 Atom = Callable[[Node], Array]

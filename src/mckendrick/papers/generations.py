@@ -10,10 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import Grid
-from mckendrick.analysis.layout import AGE, Wishes
-from mckendrick.analysis.state import empty_state
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import ONE, TAU, A, T, atoms_of, sample
 from mckendrick.model.lowering import steady
@@ -23,6 +19,10 @@ from mckendrick.papers.refining import transported
 from mckendrick.papers.results import require
 from mckendrick.papers.roles import Roles
 from mckendrick.papers.transmission import transmission
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import Grid
+from mckendrick.steady.collocation.layout import AGE, Wishes
+from mckendrick.steady.collocation.state import empty_state
 from mckendrick.system.system import Start
 
 

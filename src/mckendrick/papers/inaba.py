@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.layout import AGE, Layout, first_layout
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, ZERO, A, B, sample
 from mckendrick.numerics.zeros import scan
@@ -13,6 +12,7 @@ from mckendrick.papers.generations import Inaba
 from mckendrick.papers.refining import Converged, converged, never_rises
 from mckendrick.papers.results import Paper, Result, exceeds, negated, require, result
 from mckendrick.papers.roles import Roles, roles_in
+from mckendrick.steady.collocation.layout import AGE, Layout, first_layout
 from mckendrick.system.system import System
 
 TITLE = "Inaba: age and time since infection"

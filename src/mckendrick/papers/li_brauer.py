@@ -9,11 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.grid import Grid
-from mckendrick.analysis.layout import AGE, Wishes, first_layout
-from mckendrick.analysis.linear import slopes
-from mckendrick.analysis.state import State, empty_state
 from mckendrick.evaluation.operators import split_core
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ONE, Node
@@ -22,6 +17,11 @@ from mckendrick.numerics.kernels import column_basis
 from mckendrick.papers.refining import converged, transported
 from mckendrick.papers.results import Paper, Result, exceeds, require, result
 from mckendrick.papers.roles import Roles, roles_in
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import Grid
+from mckendrick.steady.collocation.layout import AGE, Wishes, first_layout
+from mckendrick.steady.collocation.linear import slopes
+from mckendrick.steady.collocation.state import State, empty_state
 from mckendrick.system.system import System, pools_read
 
 TITLE = "Li and Brauer: R0 with mixing between ages"

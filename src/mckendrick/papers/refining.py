@@ -6,11 +6,11 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from mckendrick.analysis.grid import COARSE, FINE, Grid
-from mckendrick.analysis.layout import Layout, Wishes
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
+from mckendrick.steady.collocation.grid import COARSE, FINE, Grid
+from mckendrick.steady.collocation.layout import Layout, Wishes
 
 
 class Formulas(Protocol):

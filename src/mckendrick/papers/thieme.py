@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.grid import Grid
-from mckendrick.analysis.layout import Wishes, first_layout
 from mckendrick.expressions.graph import TAU, sample
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import sign_changes
@@ -19,6 +17,8 @@ from mckendrick.papers.refining import Converged, converged, never_rises
 from mckendrick.papers.results import Paper, Result, exceeds, negated, require, result
 from mckendrick.papers.roles import Roles, roles_in
 from mckendrick.papers.transmission import Transmission, transmission
+from mckendrick.steady.collocation.grid import Grid
+from mckendrick.steady.collocation.layout import Wishes, first_layout
 from mckendrick.system.system import System
 
 TITLE = "Thieme and Castillo-Chavez: infectivity by time since infection"

@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mckendrick.analysis.initial import initial_state
-from mckendrick.analysis.layout import first_layout
-from mckendrick.analysis.validity import check_quotas
 from mckendrick.errors import InputError
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, const, sample, walk
@@ -21,6 +18,9 @@ from mckendrick.model.model import Model, compiler_of, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.reduction.averages import Averages
 from mckendrick.reduction.banding import Banding, Cell, Tangled
+from mckendrick.steady.collocation.layout import first_layout
+from mckendrick.steady.collocation.validity import check_quotas
+from mckendrick.steady.initial import initial_state
 from mckendrick.system.splitting import at_birth
 from mckendrick.system.system import Link, System
 

@@ -8,13 +8,13 @@ from functools import cache
 
 import numpy as np
 
-from mckendrick.analysis.layout import AGE, Layout
 from mckendrick.errors import InputError
 from mckendrick.expressions.algebra import substitute, summands, without_pulses
 from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, add_all, pulses_in, sample
 from mckendrick.expressions.landmarks import moment_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
+from mckendrick.steady.collocation.layout import AGE, Layout
 from mckendrick.system.system import System
 
 _ORDER = 10

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mckendrick.analysis.starts import Smooth
 from mckendrick.errors import InputError
 from mckendrick.evaluation.operators import kernel_matrix
 from mckendrick.expressions import graph
@@ -14,6 +13,7 @@ from mckendrick.expressions.algebra import rebuild, rewrite, separate
 from mckendrick.expressions.graph import CLOCKS, ONE, A, B, Node, add_all, apply, const, sample
 from mckendrick.expressions.writing import WRITABLE
 from mckendrick.reduction.averages import Averages
+from mckendrick.steady.starts import Smooth
 from mckendrick.system.system import System, pools_read
 
 

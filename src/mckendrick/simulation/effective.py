@@ -6,15 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from mckendrick.analysis.equations import Equations
-from mckendrick.analysis.frozen import Frozen
-from mckendrick.analysis.grid import COARSE, FINE, grid_for
-from mckendrick.analysis.invasion import Invasion, invasion_equations
-from mckendrick.analysis.layout import AGE, Layout, first_layout
-from mckendrick.analysis.newton import unreached
-from mckendrick.analysis.starts import Smooth
-from mckendrick.analysis.state import empty_state
-from mckendrick.analysis.threshold import Threshold
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ZERO, A, Node, apply, const
 from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
@@ -22,6 +13,15 @@ from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.control import Solution, solve
 from mckendrick.simulation.passes import Progress
 from mckendrick.simulation.recording import Request
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import COARSE, FINE, grid_for
+from mckendrick.steady.collocation.layout import AGE, Layout, first_layout
+from mckendrick.steady.collocation.newton import unreached
+from mckendrick.steady.collocation.state import empty_state
+from mckendrick.steady.reproduction.frozen import Frozen
+from mckendrick.steady.reproduction.invasion import Invasion, invasion_equations
+from mckendrick.steady.reproduction.threshold import Threshold
+from mckendrick.steady.starts import Smooth
 from mckendrick.system.system import System
 
 _ORDER, _LEVELS = 6, 5

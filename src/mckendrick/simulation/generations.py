@@ -3,14 +3,14 @@
 from dataclasses import replace
 from functools import partial
 
-from mckendrick.analysis.equations import supply
-from mckendrick.analysis.layout import AGE
-from mckendrick.analysis.starts import Smooth, as_starts
-from mckendrick.analysis.state import State
-from mckendrick.analysis.threshold import ByEntry
 from mckendrick.expressions import graph, landmarks
 from mckendrick.expressions.graph import ONE, ZERO, A, Node, T, apply, const
 from mckendrick.numerics.arrays import Array
+from mckendrick.steady.collocation.equations import supply
+from mckendrick.steady.collocation.layout import AGE
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.reproduction.threshold import ByEntry
+from mckendrick.steady.starts import Smooth, as_starts
 from mckendrick.system.system import Link, Pool, Start, System
 
 CAUSED = "@caused"

@@ -6,10 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from mckendrick.analysis.disease_free import invaded_state
-from mckendrick.analysis.holding import steady_form
-from mckendrick.analysis.threshold import Threshold
-from mckendrick.analysis.validity import check_open
 from mckendrick.errors import NotApplicable
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import A, T, apply, const, walk
@@ -20,6 +16,10 @@ from mckendrick.simulation.control import solve
 from mckendrick.simulation.passes import Progress
 from mckendrick.simulation.recording import Request
 from mckendrick.simulation.scheme import Tally
+from mckendrick.steady.collocation.validity import check_open
+from mckendrick.steady.demography.holding import steady_form
+from mckendrick.steady.disease_free import invaded_state
+from mckendrick.steady.reproduction.threshold import Threshold
 from mckendrick.system.seasons import own_period
 from mckendrick.system.survival import horizon, stay_exposure
 from mckendrick.system.system import Link, System

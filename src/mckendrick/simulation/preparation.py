@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from mckendrick.analysis.initial import initial_state
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.algebra import rebuild, substitute
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
 from mckendrick.numerics.arrays import Array
+from mckendrick.steady.initial import initial_state
 from mckendrick.system.splitting import separate_arrivals, split, with_point_mass
 from mckendrick.system.system import Start, System
 

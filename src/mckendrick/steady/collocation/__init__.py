@@ -1,0 +1,1 @@
+"""The steady equations at Gauss points, and their linearisation."""

@@ -1,0 +1,91 @@
+"""A layout at one polynomial order, with what can be computed once for it."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mckendrick.evaluation.operators import kernel_matrix
+from mckendrick.expressions.graph import OUTLETS, TAU, A, B, Node, T, sample
+from mckendrick.expressions.landmarks import moment_of
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.panels import Mesh
+from mckendrick.steady.collocation.layout import AGE, Layout
+
+# Every result is computed at both orders on one layout; their difference is its error estimate.
+COARSE, FINE = 8, 12
+
+_FEW_BANDS, _MOST_KEPT = 40, 200
+_FEWEST_GRIDS, _MOST_GRIDS, _MOST_BYTES = 10, 100, 1e8
+_RECENT = threading.local()  # a mesh remembers its last result, so threads must not share one
+
+Value = TypeVar("Value")
+
+
+class Grid:
+    def __init__(self, layout: Layout, order: int) -> None:
+        self.layout = layout
+        self.order = order
+        self.meshes = {axis: Mesh(edges, order) for axis, edges in layout.edges.items()}
+        self.fixed: dict[str | None, dict[Node, Any]] = {None: {T: np.float64(0)}}
+        for axis, mesh in self.meshes.items():
+            self.fixed[axis] = {A if axis == AGE else TAU: mesh.nodes, **self.fixed[None]}
+            self.fixed[axis][OUTLETS] = lambda pulse, mesh=mesh: mesh.outlet_at(moment_of(pulse)[1])
+        self._kept: dict[Hashable, Any] = {}
+        nodes = sum(mesh.size for mesh in self.meshes.values())
+        self._each = 10.0 * nodes * (self.meshes[AGE].size if AGE in self.meshes else 1)
+
+    def keep(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        value = self._kept[key] = self._kept.pop(key) if key in self._kept else compute()
+        if len(self._kept) > _MOST_KEPT:  # the least recent belongs to other parameter values
+            del self._kept[next(iter(self._kept))]
+        return value
+
+    @property
+    def held(self) -> float:
+        """About how many bytes."""
+        return self._each * len(self._kept)
+
+    def trim(self) -> None:
+        """Forget what older parameter values left behind."""
+        while len(self._kept) > 30 and self.held > _MOST_BYTES / 10:
+            del self._kept[next(iter(self._kept))]
+        for known in (x for x in self.fixed.values() if len(x) > 1000):
+            for node in [node for node in known if node.op != "var"]:
+                del known[node]
+
+    def size(self, axis: str | None) -> int:
+        return 1 if axis is None else self.meshes[axis].size
+
+    def bands(self, core: Node) -> tuple[Array, Array] | None:
+        """A table of many bands as two factors: its rows at the nodes, and the sum for each row."""
+        if core.op != "table" or {*core.args} != {A, B} or len(core.value.values) <= _FEW_BANDS:
+            return None
+
+        def factors() -> tuple[Array, Array]:
+            nodes, weights = self.meshes[AGE].nodes, self.meshes[AGE].weights
+            band = np.searchsorted(core.value.edges_of(core.args.index(A)), nodes, side="right")
+            _, first, row = np.unique(band, return_index=True, return_inverse=True)
+            return np.eye(len(first))[row], sample(
+                core, {A: nodes[first, None], B: nodes}
+            ) * weights
+
+        return self.keep(("bands", core), factors)
+
+    def kernel(self, core: Node) -> Array:
+        return self.keep(("kernel", core), lambda: kernel_matrix(core, self.meshes[AGE]))
+
+
+def grid_for(layout: Layout, order: int) -> Grid:
+    """A recent grid with the same edges, else a new one. All that a grid keeps is filed under
+    the expressions that it depends on, so a change of parameter recomputes only what it changes."""
+    recent: dict[Any, Grid] = vars(_RECENT)
+    key = order, layout
+    grid = recent[key] = recent.pop(key) if key in recent else Grid(layout, order)
+    grid.trim()
+    while len(recent) > _FEWEST_GRIDS and (
+        len(recent) > _MOST_GRIDS or sum(x.held for x in recent.values()) > _MOST_BYTES
+    ):
+        del recent[next(iter(recent))]
+    return grid

@@ -1,0 +1,191 @@
+"""Newton's method for steady states, and its refinement to a tolerance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError
+from mckendrick.expressions.graph import Node
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.bordered import Kind
+from mckendrick.steady.collocation.grid import COARSE, FINE
+from mckendrick.steady.collocation.layout import Layout
+from mckendrick.steady.collocation.linear import Linearisation, plain_step
+from mckendrick.steady.collocation.state import State
+
+Step = Mapping[Any, Array]
+
+# What a panel may miss of a field, to start with. Totals err by about the square of this.
+FIRST_TOLERANCE = 1e-4
+ROUNDOFF = 2e-14
+
+
+def _growth(state: State, node: Node, step: Array) -> float:
+    """The part of a step that merely rescales the unknown, as a relative change."""
+    values, axis = state.values[node], state.equations.axes[node]
+    if not np.count_nonzero(values) or state.equations.kinds[node] is Kind.CONSTRAINT:
+        return 0.0
+    if not axis:
+        return float(step[0] / values[0])
+    weighted = np.sign(values) * state.grid.meshes[axis].weights
+    return float(weighted @ step / (weighted @ values))
+
+
+def _flat(state: State, vector: Step) -> Array:
+    return np.concatenate([vector[node] for node in state.equations.sides])
+
+
+def _is_size(state: State) -> Array:
+    """For each plain unknown, whether it is a pool's; the dials come last."""
+    return np.arange(len(state.equations.sides)) < len(state.equations.pools)
+
+
+def stepped(state: State, step: Step, length: float) -> State:
+    """Move along a step. Sizes move in their logarithm, so they stay positive at any scale."""
+    if state.equations.tape:
+        old, change = _flat(state, state.values), length * _flat(state, step)
+        rates = np.where(_is_size(state) & (old != 0), change, 0.0) / np.where(old, old, 1.0)
+        rates = np.where(np.abs(rates) <= 5, rates, 0.0)
+        new = np.exp(rates) * (old + change - rates * old)
+        return replace(state, values=dict(zip(state.equations.sides, new[:, None], strict=True)))
+    values = {}
+    for node, old in state.values.items():
+        change = length * step[node]
+        pool = state.equations.pools.get(node.value, node)  # a moment scales with its pool
+        growth = _growth(state, pool, length * step[pool])
+        growth = growth if abs(growth) <= 5 else 0.0
+        values[node] = np.exp(growth) * (old + change - growth * old)
+    return replace(state, values=values)
+
+
+def damped(state: State, step: Step, length: float) -> State:
+    """Move along a step, but change no size by more than a factor exp(2)."""
+    equations = state.equations
+    moves = [_growth(state, node, step[node]) for node in equations.pools.values()]
+    largest = np.abs(moves + [step[dial.level][0] / 2 for dial in equations.dials])
+    return stepped(state, step, length / max(1.0, abs(length) * largest.max(initial=0.0) / 2))
+
+
+def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
+    """The step that adds `sides` to the equations; None where they are singular."""
+    if not np.isfinite(np.concatenate(list(sides.values()))).all():
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            if state.equations.tape:
+                step = plain_step(state, sides)
+            else:
+                system = Linearisation(state, steady=True).system
+                found = system.solve({node: side[:, None] for node, side in sides.items()})
+                step = {key: x[:, 0] for key, x in found.items()}
+    except np.linalg.LinAlgError:
+        return None
+    return step if np.isfinite(np.concatenate(list(step.values()))).all() else None
+
+
+def relative_size(state: State, step: Step) -> float:
+    if state.equations.tape:
+        changes = np.abs(_flat(state, step))
+        scales = np.maximum(np.abs(_flat(state, state.values)), np.maximum(changes, 1e-300))
+        return float((changes / np.where(_is_size(state), scales, 1.0)).max())
+    sizes = []
+    for node, values in state.values.items():
+        change = np.abs(step[node]).max()
+        dial = state.equations.kinds[node] is Kind.CONSTRAINT
+        sizes.append(change and change / (1.0 if dial else max(np.abs(values).max(), change)))
+    return float(max(sizes, default=0.0))
+
+
+@dataclass(frozen=True)
+class Solved:
+    state: State
+    noise: float  # the relative error that round-off leaves
+
+
+def newton(
+    state: State,
+    *,
+    most: int = 25,
+    tolerance: float = 1e-10,
+    stretch: Callable[[State, Step], float | None] | None = None,
+) -> Solved | None:
+    """Solve from `state`; None if that fails. `stretch` may rescale each step, or give up."""
+    previous = np.inf
+    for _ in range(most):
+        with np.errstate(all="ignore"):
+            step = solve_linearised(state, state.defect()) if state.values else {}
+            if step is None:
+                return None
+            size = relative_size(state, step)
+            length = stretch(state, step) if stretch and size > 1e-3 else 1.0
+            if length is None:
+                return None
+            state = damped(state, step, length)
+        if size < tolerance or previous / 3 < size < 1e-4 * np.sqrt(tolerance * 1e6):
+            return Solved(state, size if size > previous / 100 else 0.0)
+        previous = size
+    return None
+
+
+def resolve(state: State, layout: Layout, order: int) -> Solved:
+    """The steady state on another grid."""
+    solved = newton(state.on(layout, order))
+    if solved is None:
+        raise ConvergenceError(
+            "a steady state was lost while its grid was refined",
+            "The model may be at a fold, where two equilibria merge; move a parameter slightly.",
+        )
+    return solved
+
+
+def adapted(state: State, tolerance: float) -> State:
+    """The steady state on a layout refined until it is resolved to the tolerance."""
+    while (layout := state.wishes(tolerance).granted()) != state.grid.layout:
+        state = resolve(state, layout, state.grid.order).state
+    return state
+
+
+@dataclass(frozen=True)
+class Converged:
+    """A steady state at both orders, and numbers measured on it with their errors."""
+
+    coarse: State
+    fine: State
+    numbers: dict[Any, float]
+    errors: dict[Any, float]
+
+
+def converge(state: State, measure: Callable[[State], dict[Any, float]], rtol: float) -> Converged:
+    """Refine a steady state until the two orders agree on the totals and the measured numbers."""
+    tolerance, previous = FIRST_TOLERANCE, np.inf
+    state = resolve(state, state.grid.layout, COARSE).state
+    while True:
+        state = adapted(state, tolerance)
+        solved = resolve(state, state.grid.layout, FINE)
+        coarse, fine = (x.totals | measure(x) for x in (state, solved.state))
+        names = [name for name in fine if fine[name] and np.isfinite(fine[name])]
+        relative = {name: abs(coarse[name] / fine[name] - 1) for name in names}
+        shared = max((relative.get(name, 0.0) for name in state.totals), default=0.0)
+        floor = max(0.1 * shared, solved.noise, ROUNDOFF)
+        errors = {n: abs(fine[n]) * max(relative.get(n, 0.0), floor) for n in fine}
+        worst = max([floor, *relative.values()])
+        # What is near zero (an infection just past its threshold, a difference of totals) cannot
+        # be had to a relative tolerance; once refining stops helping, the model's scale judges it.
+        stalled = worst > previous / 3
+        size = max(solved.state.totals.values(), default=0.0)
+        near_enough = all(errors[name] <= rtol * size for name in state.totals)
+        if worst <= rtol or (stalled and near_enough and (shared <= rtol or tolerance < 1e-8)):
+            return Converged(state, solved.state, fine, errors)
+        tolerance, previous = tolerance / 30, worst
+        if tolerance < 1e-13:
+            raise unreached("a steady state", worst, rtol)
+
+
+def unreached(what: str, error: float, rtol: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"{what} reached a relative error of {error:.1e}, not {rtol:.1e}",
+        f"Ask for rtol {10 ** np.ceil(np.log10(min(error, 0.1))):.0e}, "
+        "or look for a rate that is singular or far from smooth.",
+    )

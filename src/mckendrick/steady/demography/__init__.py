@@ -1,0 +1,1 @@
+"""Populations that have no size of their own."""

@@ -1,0 +1,1 @@
+"""From one steady state to all of them."""

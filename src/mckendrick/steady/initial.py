@@ -1,0 +1,68 @@
+"""A model's initial state, by pool, as functions of the clocks."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from mckendrick.errors import NotApplicable
+from mckendrick.expressions.graph import ZERO, A, T, const, sample
+from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.panels import Mesh
+from mckendrick.steady.collocation.grid import COARSE
+from mckendrick.steady.collocation.layout import AGE, first_layout
+from mckendrick.steady.collocation.newton import adapted, converge
+from mckendrick.steady.collocation.profiles import age_density
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.collocation.validity import check_quotas
+from mckendrick.steady.demography.holding import stable_share, steady_form
+from mckendrick.steady.disease_free import disease_free
+from mckendrick.steady.starts import filled
+from mckendrick.system.system import Start, System
+
+
+@lru_cache(maxsize=16)
+def _at_start(system: System) -> System:
+    """With the rates as they are just after t = 0."""
+    system = system.rewritten(lambda node: const(1e-100) if node is T else node)
+    return replace(system, values={})
+
+
+@lru_cache(maxsize=16)
+def _disease_free(system: System) -> State:
+    check_quotas(system.uninfected)
+    held = steady_form(system)
+    if held.hold and held.hold.growing:
+        raise NotApplicable(
+            "the population has no steady state without infection: it grows or shrinks for ever"
+        )
+    return adapted(converge(disease_free(held), lambda _: {}, 1e-10).fine, 1e-8)
+
+
+def _lookup(system: System, function: str, name: str) -> tuple[State, float]:
+    if function == "stable":
+        return stable_share(_at_start(system), function, name)
+    return _disease_free(_at_start(system)), 1.0
+
+
+def initial_state(system: System) -> list[tuple[str, Start]]:
+    """A pool can be listed twice: for those at duration 0, and for those spread over durations."""
+    lookup = partial(_lookup, system)
+    starts = (pair for name in system.initial for pair in filled(system, name, lookup))
+    return [(name, start) for name, start in starts if start.density is not ZERO]
+
+
+def people_by_age(system: System, edges: Array) -> Array:
+    """In some bands: without infection if that is steady, else at the start."""
+    try:
+        state = disease_free(steady_form(_at_start(system)))
+    except NotApplicable:
+        mesh = Mesh(first_layout(system).with_edges(AGE, edges[:-1]).edges[AGE], COARSE)
+        starts = (
+            x for name, x in initial_state(system) if system.pools[name].aged and not x.spread
+        )
+        density = sum(sample(x.density, {A: mesh.nodes}) for x in starts)
+    else:
+        mesh, pools = state.grid.meshes[AGE], state.equations.system.pools
+        density = sum(age_density(state, name, mesh.nodes) for name, x in pools.items() if x.aged)
+    return np.diff(mesh.integral(density, edges))

@@ -1,0 +1,1 @@
+"""The next-generation operator, R0 and the growth rate."""

@@ -1,0 +1,62 @@
+"""The count of unstable roots with those next to the imaginary axis: what a branch needs to know
+at each of its states, for far less than the rightmost roots would cost."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError
+from mckendrick.numerics import zeros
+from mckendrick.numerics.zeros import Zero
+from mckendrick.steady.collocation.equations import Equations
+from mckendrick.steady.collocation.grid import COARSE
+from mckendrick.steady.collocation.layout import Layout
+from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.spectrum import check_decay
+from mckendrick.steady.collocation.state import State
+from mckendrick.steady.stability.factors import Factor, eigenvalues, log_determinant
+from mckendrick.steady.stability.stability import without_fixed_sums
+from mckendrick.system.survival import typical_rate
+
+
+@dataclass(frozen=True)
+class Census:
+    unstable: int
+    roots: tuple[Zero, ...]
+
+
+def census(state: State) -> Census:
+    """Of the occupied pools alone: whether others can invade is another question."""
+    system = state.equations.system.without_sinks()
+    if not system.pools:
+        return Census(0, ())
+    state, scale = state.recast(Equations(system)), typical_rate(system)
+
+    @lru_cache(maxsize=4)
+    def linearise(layout: Layout, order: int) -> Linearisation:
+        # The state is only interpolated: next to a fold, Newton's method could lose it.
+        linear = Linearisation(state.on(layout, order))
+        linear.system = without_fixed_sums(linear.system, system)
+        return linear
+
+    linear = linearise(state.grid.layout, COARSE)
+    check_decay(linear.state)
+    unstable, roots = 0, []
+    for keys in linear.system.loops():
+        if all(linear.system.variables[key].mesh is None for key in keys):
+            values = eigenvalues(linear.system.restricted(keys))
+            unstable += int((values.real > 1e-12 * np.abs(values).max()).sum())
+            roots += [Zero(complex(z)) for z in values if z.imag >= 0]
+            continue
+        factor = Factor(linearise, state.grid.layout, keys, scale, checks=12)
+        line = factor.line(factor.axis)
+        if line is None or line.count < 0:
+            raise ConvergenceError(
+                "the unstable roots are too many to count",
+                "Narrow the range, or widen a rate that acts at a single age.",
+            )
+        unstable += line.count
+        log_f = log_determinant(factor.system(COARSE))
+        roots += zeros.beside(log_f, line, factor.scale)
+    return Census(unstable, tuple(roots))
