@@ -66,7 +66,7 @@ def effective(
     """
     import xarray as xr
 
-    from mckendrick.simulation.effective import effective_numbers
+    from mckendrick.outcomes.effective import effective_numbers
 
     check_rtol(rtol, 1e-11)
     system, until = system_of(model), bands.positive(until, "until")
@@ -187,7 +187,7 @@ def final_size(
     """
     import xarray as xr
 
-    from mckendrick.simulation.outbreak import outbreak
+    from mckendrick.outcomes.outbreak import outbreak
 
     check_rtol(rtol, 1e-11)
     system = system_of(model)

@@ -153,8 +153,8 @@ class Reproduction(Shown):
         """
         import xarray as xr
 
+        from mckendrick.outcomes.generations import first_generation
         from mckendrick.simulation.control import solve
-        from mckendrick.simulation.generations import first_generation
         from mckendrick.simulation.recording import Request
 
         threshold, state, cases, values = self._distributions()

@@ -1,0 +1,1 @@
+"""What a run comes to: final size, effective reproduction number, generation times."""
