@@ -7,10 +7,10 @@ from building import build, integrate, total
 import mckendrick as mk
 from mckendrick.model.model import system_of
 from mckendrick.numerics import bordered
-from mckendrick.simulation.passes import Passes
-from mckendrick.simulation.plan import Detail, Resolution
-from mckendrick.simulation.planner import Planner
-from mckendrick.simulation.recording import Request
+from mckendrick.simulation.cohort.passes import Passes
+from mckendrick.simulation.cohort.plan import Detail, Resolution
+from mckendrick.simulation.cohort.planner import Planner
+from mckendrick.simulation.cohort.recording import Request
 
 DAYS = 3 / 365
 PEAKS = [
@@ -123,7 +123,7 @@ def test_a_run_with_nobody_at_the_start_is_warned_of():
 
 def test_the_steps_error_is_not_taken_for_that_of_the_cells(monkeypatch):
     """Finer cells would make it larger and larger, until the work ran out."""
-    monkeypatch.setattr("mckendrick.simulation.passes.MAX_WORK", 2e10)
+    monkeypatch.setattr("mckendrick.simulation.cohort.passes.MAX_WORK", 2e10)
     flows = [
         ("births", "S", 1),
         ("S", "I", "3 * (a > 13.37) * total(I, tau < 0.713) / 63.7"),

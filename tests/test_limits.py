@@ -76,7 +76,7 @@ def test_ctrl_c_stops_a_long_run_and_leaves_no_file(tmp_path):
     code = """if True:
         import signal, sys
         from mckendrick.cli.main import main
-        from mckendrick.simulation.run import Run
+        from mckendrick.simulation.cohort.run import Run
         signal.signal(signal.SIGINT, signal.default_int_handler)
         advance = Run.advance
         def telling(self, log, steps, report):

@@ -12,8 +12,8 @@ from random_models import stories
 import mckendrick as mk
 from mckendrick.expressions.graph import ONE
 from mckendrick.model.model import system_of
-from mckendrick.simulation.control import solve
-from mckendrick.simulation.recording import Request
+from mckendrick.simulation.cohort.control import solve
+from mckendrick.simulation.cohort.recording import Request
 from mckendrick.steady.starts import as_starts
 
 ASKED = int(os.environ.get("MCKENDRICK_EXAMPLES", 0))

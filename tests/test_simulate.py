@@ -5,10 +5,10 @@ from exact import CASES
 
 import mckendrick as mk
 from mckendrick.model.model import system_of
-from mckendrick.simulation.passes import Passes
-from mckendrick.simulation.plan import Detail, Resolution
-from mckendrick.simulation.planner import Planner
-from mckendrick.simulation.recording import Request
+from mckendrick.simulation.cohort.passes import Passes
+from mckendrick.simulation.cohort.plan import Detail, Resolution
+from mckendrick.simulation.cohort.planner import Planner
+from mckendrick.simulation.cohort.recording import Request
 
 
 def plain_runs(model, times, ages=None):

@@ -158,8 +158,8 @@ class Demography(Shown):
         for a linear model, their asymptotes, such as `births_asymptote`."""
         import xarray as xr
 
-        from mckendrick.simulation.control import solve
-        from mckendrick.simulation.recording import Request
+        from mckendrick.simulation.cohort.control import solve
+        from mckendrick.simulation.cohort.recording import Request
 
         check_rtol(rtol, 1e-13)
         times = bands.output_times(bands.positive(until, "until"), every, 100)

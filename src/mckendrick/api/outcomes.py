@@ -17,7 +17,7 @@ from mckendrick.system.system import Link, System
 if TYPE_CHECKING:
     import xarray as xr
 
-    from mckendrick.simulation.scheme import Tally
+    from mckendrick.simulation.cohort.scheme import Tally
 
 BASELINE = "baseline"
 
@@ -46,7 +46,7 @@ def _deaths_in(owner: str) -> Callable[[System, Link], bool]:
 
 
 def flow_tallies(system: System) -> list["Tally"]:
-    from mckendrick.simulation.scheme import Tally
+    from mckendrick.simulation.cohort.scheme import Tally
 
     return [Tally(lambda _, link, name=name: link.name == name) for name in system.flow_names]  # type: ignore[misc]
 
@@ -87,9 +87,9 @@ def effective(
 def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "xr.Dataset":
     import xarray as xr
 
-    from mckendrick.simulation.control import solve
-    from mckendrick.simulation.recording import Request
-    from mckendrick.simulation.scheme import Tally
+    from mckendrick.simulation.cohort.control import solve
+    from mckendrick.simulation.cohort.recording import Request
+    from mckendrick.simulation.cohort.scheme import Tally
 
     system = system_of(model)
     owners, count = system.owners, len(system.owners)

@@ -154,8 +154,8 @@ class Reproduction(Shown):
         import xarray as xr
 
         from mckendrick.outcomes.generations import first_generation
-        from mckendrick.simulation.control import solve
-        from mckendrick.simulation.recording import Request
+        from mckendrick.simulation.cohort.control import solve
+        from mckendrick.simulation.cohort.recording import Request
 
         threshold, state, cases, values = self._distributions()
         if threshold.invasion.kinked:

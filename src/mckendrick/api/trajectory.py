@@ -48,8 +48,8 @@ def simulate(
     """
     import xarray as xr
 
-    from mckendrick.simulation.control import solve
-    from mckendrick.simulation.recording import Request
+    from mckendrick.simulation.cohort.control import solve
+    from mckendrick.simulation.cohort.recording import Request
 
     check_rtol(rtol, 1e-13)
     system, until = system_of(model), bands.positive(until, "until")

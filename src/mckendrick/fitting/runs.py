@@ -13,7 +13,7 @@ from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.system.system import Link, System
 
 if TYPE_CHECKING:
-    from mckendrick.simulation.scheme import Tally
+    from mckendrick.simulation.cohort.scheme import Tally
 
 _NARROW = 1e-4  # of the ages in the data: half the band that stands for an exact age
 
@@ -42,7 +42,7 @@ class _Wants:
         self.parts: list[tuple[str, Array, str, int]] = []
 
     def counts(self, name: str, seen: Observations) -> None:
-        from mckendrick.simulation.scheme import Tally
+        from mckendrick.simulation.cohort.scheme import Tally
 
         youngest, oldest = self.system.ages
         ages = (
@@ -74,8 +74,8 @@ def simulated(
     system: System, sets: Mapping[str, Observations], groups: Groups, rtol: float
 ) -> dict[str, Array]:
     """The mean count or the share for each row."""
-    from mckendrick.simulation.control import solve
-    from mckendrick.simulation.recording import Request
+    from mckendrick.simulation.cohort.control import solve
+    from mckendrick.simulation.cohort.recording import Request
 
     wants, periods = _Wants(system, groups), {n: np.asarray(x.times) for n, x in sets.items()}
     for name, seen in sets.items():

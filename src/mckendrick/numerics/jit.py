@@ -20,7 +20,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 # loops call across files, so their cached names carry a digest of them all.
 _FILES = {
     "numerics": "jit panels condensing",
-    "simulation": "polynomials cells fields machine projection transport stepping",
+    "simulation/cohort": "polynomials cells fields machine projection transport stepping",
 }
 _SOURCES = (
     Path(__file__).parents[1] / folder / f"{name}.py"

@@ -10,9 +10,9 @@ from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ZERO, A, Node, apply, const
 from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
 from mckendrick.numerics.panels import Mesh
-from mckendrick.simulation.control import Solution, solve
-from mckendrick.simulation.passes import Progress
-from mckendrick.simulation.recording import Request
+from mckendrick.simulation.cohort.control import Solution, solve
+from mckendrick.simulation.cohort.passes import Progress
+from mckendrick.simulation.cohort.recording import Request
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE, FINE, grid_for
 from mckendrick.steady.collocation.layout import AGE, Layout, first_layout

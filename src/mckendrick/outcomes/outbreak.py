@@ -12,10 +12,10 @@ from mckendrick.expressions.graph import A, T, apply, const, walk
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import FAR
 from mckendrick.numerics.ordering import reach
-from mckendrick.simulation.control import solve
-from mckendrick.simulation.passes import Progress
-from mckendrick.simulation.recording import Request
-from mckendrick.simulation.scheme import Tally
+from mckendrick.simulation.cohort.control import solve
+from mckendrick.simulation.cohort.passes import Progress
+from mckendrick.simulation.cohort.recording import Request
+from mckendrick.simulation.cohort.scheme import Tally
 from mckendrick.steady.collocation.validity import check_open
 from mckendrick.steady.demography.holding import steady_form
 from mckendrick.steady.disease_free import invaded_state

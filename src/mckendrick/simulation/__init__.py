@@ -1,1 +1,1 @@
-"""Time stepping along characteristics."""
+"""A model followed through time, by the solver that its structure allows."""

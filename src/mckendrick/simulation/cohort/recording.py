@@ -9,10 +9,10 @@ import numpy as np
 from mckendrick.expressions.graph import A, Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
-from mckendrick.simulation.polynomials import rebin
-from mckendrick.simulation.run import Run
-from mckendrick.simulation.scheme import Tally
-from mckendrick.simulation.stepping import Log
+from mckendrick.simulation.cohort.polynomials import rebin
+from mckendrick.simulation.cohort.run import Run
+from mckendrick.simulation.cohort.scheme import Tally
+from mckendrick.simulation.cohort.stepping import Log
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from mckendrick.expressions.graph import TAU, A, sample
 from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.numerics.panels import Mesh, rule
-from mckendrick.simulation.preparation import Prepared
+from mckendrick.simulation.cohort.preparation import Prepared
 from mckendrick.system.signs import bad_value
 
 _ONE_AT_A_TIME = threading.Lock()  # two passes may run at once

@@ -10,11 +10,11 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.plan import Plan, Resolution
-from mckendrick.simulation.preparation import prepare
-from mckendrick.simulation.recording import Request, record
-from mckendrick.simulation.run import Run, Size
-from mckendrick.simulation.scheme import Scheme
+from mckendrick.simulation.cohort.plan import Plan, Resolution
+from mckendrick.simulation.cohort.preparation import prepare
+from mckendrick.simulation.cohort.recording import Request, record
+from mckendrick.simulation.cohort.run import Run, Size
+from mckendrick.simulation.cohort.scheme import Scheme
 from mckendrick.system.system import System
 
 # Limits on one pass. A unit of work is one instruction on one node.

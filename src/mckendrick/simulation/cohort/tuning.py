@@ -1,9 +1,9 @@
 """The choice of the coarsest plan, by trial runs."""
 
 from mckendrick.errors import ConvergenceError
-from mckendrick.simulation.passes import Pass, Passes
-from mckendrick.simulation.plan import Resolution
-from mckendrick.simulation.planner import Planner
+from mckendrick.simulation.cohort.passes import Pass, Passes
+from mckendrick.simulation.cohort.plan import Resolution
+from mckendrick.simulation.cohort.planner import Planner
 
 
 def first_pass(passes: Passes, planner: Planner, resolution: Resolution) -> Pass:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, inlined
-from mckendrick.simulation.polynomials import MOST_NODES, NODES, WEIGHTS, density, lagrange
+from mckendrick.simulation.cohort.polynomials import MOST_NODES, NODES, WEIGHTS, density, lagrange
 
 SOURCE, TARGET, RUN = range(3)
 _WHOLE = MOST_NODES  # the row of a matrix for the piece as a whole

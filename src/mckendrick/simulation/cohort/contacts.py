@@ -11,7 +11,7 @@ from mckendrick.expressions.graph import A, B, Node, sample
 from mckendrick.numerics.arrays import Array, subdivide
 from mckendrick.numerics.kernels import column_basis
 from mckendrick.numerics.panels import Mesh
-from mckendrick.simulation.plan import Axis, Detail
+from mckendrick.simulation.cohort.plan import Axis, Detail
 
 MAX_NODES = 3200
 

@@ -8,10 +8,10 @@ from mckendrick.expressions import graph
 from mckendrick.expressions.algebra import derivative, substitute, summands
 from mckendrick.expressions.graph import TAU, ZERO, A, B, Node, T, walk
 from mckendrick.expressions.landmarks import linear_form, moment_of
-from mckendrick.simulation.assembler import BY_AGE, NUMBER, Value
+from mckendrick.simulation.cohort.assembler import BY_AGE, NUMBER, Value
 
 if TYPE_CHECKING:
-    from mckendrick.simulation.scheme import Scheme
+    from mckendrick.simulation.cohort.scheme import Scheme
 
 STEP = graph.var("step")
 Blocks = Mapping[str, Value]

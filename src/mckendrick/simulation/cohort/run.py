@@ -8,18 +8,18 @@ import numpy as np
 from mckendrick.numerics.arrays import Array, positions, subdivide
 from mckendrick.numerics.jit import first_call
 from mckendrick.numerics.panels import Mesh
-from mckendrick.simulation import stepping
-from mckendrick.simulation.assembler import Shape, Value
-from mckendrick.simulation.cells import LANES
-from mckendrick.simulation.contacts import kernel_constants
-from mckendrick.simulation.machine import AGED, AXIS, DATA, RESULT, Machine, Z
-from mckendrick.simulation.plan import Axis, Plan, Resolution
-from mckendrick.simulation.preparation import Prepared
-from mckendrick.simulation.projection import Pieces
-from mckendrick.simulation.scheme import Scheme
-from mckendrick.simulation.starting import initial_people
-from mckendrick.simulation.stepping import AT, DONE, Course, Log
-from mckendrick.simulation.transport import START, Cohorts
+from mckendrick.simulation.cohort import stepping
+from mckendrick.simulation.cohort.assembler import Shape, Value
+from mckendrick.simulation.cohort.cells import LANES
+from mckendrick.simulation.cohort.contacts import kernel_constants
+from mckendrick.simulation.cohort.machine import AGED, AXIS, DATA, RESULT, Machine, Z
+from mckendrick.simulation.cohort.plan import Axis, Plan, Resolution
+from mckendrick.simulation.cohort.preparation import Prepared
+from mckendrick.simulation.cohort.projection import Pieces
+from mckendrick.simulation.cohort.scheme import Scheme
+from mckendrick.simulation.cohort.starting import initial_people
+from mckendrick.simulation.cohort.stepping import AT, DONE, Course, Log
+from mckendrick.simulation.cohort.transport import START, Cohorts
 
 _PATIENCE = 0.05  # seconds in the compiled loop, so that progress shows and Ctrl-C is heard
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.ordering import post_order
-from mckendrick.simulation.cells import OPS, TABLE
+from mckendrick.simulation.cohort.cells import OPS, TABLE
 
 Shape = tuple[int, bool]  # the duration axis (0 for none), and whether it runs over age
 

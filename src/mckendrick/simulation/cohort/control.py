@@ -16,13 +16,13 @@ from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import TAU, A, Node
 from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
-from mckendrick.simulation import judging
-from mckendrick.simulation.passes import Pass, Passes, Progress
-from mckendrick.simulation.plan import Detail, Plan, Resolution
-from mckendrick.simulation.planner import Planner
-from mckendrick.simulation.polynomials import MOST_NODES
-from mckendrick.simulation.recording import Request
-from mckendrick.simulation.tuning import first_pass
+from mckendrick.simulation.cohort import judging
+from mckendrick.simulation.cohort.passes import Pass, Passes, Progress
+from mckendrick.simulation.cohort.plan import Detail, Plan, Resolution
+from mckendrick.simulation.cohort.planner import Planner
+from mckendrick.simulation.cohort.polynomials import MOST_NODES
+from mckendrick.simulation.cohort.recording import Request
+from mckendrick.simulation.cohort.tuning import first_pass
 from mckendrick.system.system import System
 
 _CHEAP_WORK = 1e8  # of a pass that may be spent on what rtol does not bind

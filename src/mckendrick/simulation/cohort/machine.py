@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, inlined
-from mckendrick.simulation.cells import (
+from mckendrick.simulation.cohort.cells import (
     CALL,
     DOT,
     DOT_BY_AGE,
@@ -28,8 +28,8 @@ from mckendrick.simulation.cells import (
     summed,
     table,
 )
-from mckendrick.simulation.fields import kernel, outlet, sample
-from mckendrick.simulation.polynomials import WEIGHTS
+from mckendrick.simulation.cohort.fields import kernel, outlet, sample
+from mckendrick.simulation.cohort.polynomials import WEIGHTS
 
 # The columns of the code: the result and operands are places in memory, and the shape is that of
 # the largest of them. FORM tells whether the last operand runs over age (1), duration (2) or both.

@@ -12,7 +12,7 @@ from mckendrick.expressions.algebra import rewrite
 from mckendrick.expressions.graph import ONE, TAU, A, Node, T, walk
 from mckendrick.numerics.arrays import Array, cumulative, distinct, positions, subdivide
 from mckendrick.numerics.features import MAX_PANELS, probe_points
-from mckendrick.simulation.plan import Axis, Plan
+from mckendrick.simulation.cohort.plan import Axis, Plan
 from mckendrick.system.survival import (
     age_exposure,
     extent,

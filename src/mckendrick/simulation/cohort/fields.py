@@ -4,8 +4,8 @@ import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled
-from mckendrick.simulation.cells import dot, fill
-from mckendrick.simulation.polynomials import NODES, WEIGHTS, density, lagrange
+from mckendrick.simulation.cohort.cells import dot, fill
+from mckendrick.simulation.cohort.polynomials import NODES, WEIGHTS, density, lagrange
 
 _RECURRENCE = np.arange(16) / np.arange(1, 17)  # of Legendre's polynomials
 

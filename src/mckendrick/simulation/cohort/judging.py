@@ -6,8 +6,8 @@ from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import walk
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.extrapolation import Result
-from mckendrick.simulation.passes import Pass, Passes
-from mckendrick.simulation.reading import is_tracked
+from mckendrick.simulation.cohort.passes import Pass, Passes
+from mckendrick.simulation.cohort.reading import is_tracked
 
 
 def is_rough(passes: Passes, done: Pass) -> bool:

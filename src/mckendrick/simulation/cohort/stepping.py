@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, entry_point
-from mckendrick.simulation.cells import BEGIN, CALL, FINISH, LOOK
-from mckendrick.simulation.machine import OP, Machine, execute
-from mckendrick.simulation.polynomials import rebin
-from mckendrick.simulation.transport import STEP, TIME, Cohorts, move, open_cohorts
+from mckendrick.simulation.cohort.cells import BEGIN, CALL, FINISH, LOOK
+from mckendrick.simulation.cohort.machine import OP, Machine, execute
+from mckendrick.simulation.cohort.polynomials import rebin
+from mckendrick.simulation.cohort.transport import STEP, TIME, Cohorts, move, open_cohorts
 
 AT, DONE, NOTED = range(3)  # the next instruction, the steps taken and the outputs written
 PAUSED, CALLING, BROKEN, FULL = range(4)

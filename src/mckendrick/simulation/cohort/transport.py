@@ -12,10 +12,10 @@ import numpy as np
 
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, inlined
-from mckendrick.simulation.cells import copy, fill
-from mckendrick.simulation.machine import Machine
-from mckendrick.simulation.polynomials import NODES, WEIGHTS
-from mckendrick.simulation.projection import Pieces, carry, overlap, tilt
+from mckendrick.simulation.cohort.cells import copy, fill
+from mckendrick.simulation.cohort.machine import Machine
+from mckendrick.simulation.cohort.polynomials import NODES, WEIGHTS
+from mckendrick.simulation.cohort.projection import Pieces, carry, overlap, tilt
 
 START, LIFE = range(2)
 TIME, STEP, AGED_OUT, CUT_OFF = range(4)  # places in memory

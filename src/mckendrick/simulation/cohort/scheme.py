@@ -15,8 +15,8 @@ from functools import reduce
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import ONE, TAU, A, Node, T, add_all, apply, walk
 from mckendrick.expressions.landmarks import moment_of
-from mckendrick.simulation.assembler import BY_AGE, NUMBER, Assembler, Assignments, Value
-from mckendrick.simulation.reading import STEP, Reading
+from mckendrick.simulation.cohort.assembler import BY_AGE, NUMBER, Assembler, Assignments, Value
+from mckendrick.simulation.cohort.reading import STEP, Reading
 from mckendrick.system import sums
 from mckendrick.system.system import Link, System
 
