@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import mckendrick as mk
 from mckendrick.numerics.continuation import Tracer
-from mckendrick.orbits.sheet import Sheet
+from mckendrick.periodic.sheet import Sheet
 
 
 def first_hopf(model, *span):

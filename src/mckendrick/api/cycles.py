@@ -14,9 +14,9 @@ from mckendrick.errors import InputError
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.continuation import Point
 from mckendrick.numerics.periodic import amplitudes
-from mckendrick.orbits.families import Trail
-from mckendrick.orbits.floquet import Multiplier, multiplier
-from mckendrick.orbits.sheet import Periodic, series
+from mckendrick.periodic.families import Trail
+from mckendrick.periodic.floquet import Multiplier, multiplier
+from mckendrick.periodic.sheet import Periodic, series
 from mckendrick.showing import Shown
 from mckendrick.steady.collocation.validity import check_rtol
 

@@ -16,7 +16,7 @@ from mckendrick.bifurcation.readings import Numbers, read, stacked
 from mckendrick.bifurcation.survey import Survey
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
-from mckendrick.orbits.families import criticality
+from mckendrick.periodic.families import criticality
 from mckendrick.showing import Shown
 from mckendrick.steady.collocation.validity import check_rtol
 

@@ -18,7 +18,7 @@ from mckendrick.bifurcation.spans import Span, unbounded
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model
 from mckendrick.numerics.arrays import Array
-from mckendrick.orbits.families import Trail
+from mckendrick.periodic.families import Trail
 from mckendrick.showing import Shown
 from mckendrick.steady.collocation.validity import check_rtol
 

@@ -12,7 +12,7 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
 from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
-from mckendrick.orbits.seasonal import seasonal_threshold
+from mckendrick.periodic.seasonal import seasonal_threshold
 from mckendrick.showing import Shown
 from mckendrick.steady.collocation import profiles
 from mckendrick.steady.collocation.layout import AGE

@@ -18,7 +18,7 @@ from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
 from mckendrick.numerics.cyclic import Modes
 from mckendrick.numerics.periodic import Harmonics, real_harmonics
-from mckendrick.orbits.stays import Stays
+from mckendrick.periodic.stays import Stays
 from mckendrick.steady.collocation.equations import Equations, Supply
 from mckendrick.steady.collocation.grid import Grid
 from mckendrick.steady.collocation.layout import AGE

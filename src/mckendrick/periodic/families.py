@@ -11,8 +11,8 @@ from mckendrick.bifurcation.family import Family
 from mckendrick.bifurcation.sheet import Steady
 from mckendrick.errors import ConvergenceError, McKendrickError
 from mckendrick.numerics.continuation import End, Point, Tracer
-from mckendrick.orbits.floquet import Multiplier, multiplier
-from mckendrick.orbits.sheet import Periodic, Sheet
+from mckendrick.periodic.floquet import Multiplier, multiplier
+from mckendrick.periodic.sheet import Periodic, Sheet
 
 _FIRST_SWING = 0.03
 Judged = tuple[Point[Periodic], Multiplier]

@@ -17,8 +17,8 @@ from mckendrick.expressions.graph import TAU, Node, T, const, sample
 from mckendrick.numerics.arrays import Array, distinct, subdivide
 from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh
-from mckendrick.orbits import forced
-from mckendrick.orbits.cycle import Cycle
+from mckendrick.periodic import forced
+from mckendrick.periodic.cycle import Cycle
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import FINE
 from mckendrick.steady.collocation.newton import FIRST_TOLERANCE, unreached

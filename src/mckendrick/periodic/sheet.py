@@ -17,8 +17,8 @@ from mckendrick.expressions.graph import ZERO, Node, add_all
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.continuation import Problem, Sample
 from mckendrick.numerics.periodic import amplitudes, extremes, resampled
-from mckendrick.orbits.cycle import Change, Cycle
-from mckendrick.orbits.solving import Averaged, solved
+from mckendrick.periodic.cycle import Change, Cycle
+from mckendrick.periodic.solving import Averaged, solved
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import FINE, Grid, grid_for
 from mckendrick.steady.collocation.layout import AGE, Layout, Wishes

@@ -10,8 +10,8 @@ from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh
-from mckendrick.orbits.cycle import Change, Cycle
-from mckendrick.orbits.solving import Averaged, iterated, scales
+from mckendrick.periodic.cycle import Change, Cycle
+from mckendrick.periodic.solving import Averaged, iterated, scales
 from mckendrick.steady.collocation.grid import grid_for
 from mckendrick.steady.collocation.layout import Layout
 

@@ -14,9 +14,9 @@ import numpy as np
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.periodic import shifted_harmonics
-from mckendrick.orbits.cycle import Change, Cycle
-from mckendrick.orbits.sheet import Periodic, moved_to
-from mckendrick.orbits.solving import Averaged, iterated, scales
+from mckendrick.periodic.cycle import Change, Cycle
+from mckendrick.periodic.sheet import Periodic, moved_to
+from mckendrick.periodic.solving import Averaged, iterated, scales
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import FINE, grid_for
 from mckendrick.steady.collocation.linear import Linearisation

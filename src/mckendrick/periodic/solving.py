@@ -13,7 +13,7 @@ from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.factorised import Factorised
 from mckendrick.numerics.periodic import Harmonics, amplitudes
-from mckendrick.orbits.cycle import Change, Cycle
+from mckendrick.periodic.cycle import Change, Cycle
 from mckendrick.steady.collocation.linear import Linearisation
 
 
