@@ -8,7 +8,7 @@ from building import build, total
 
 import mckendrick as mk
 from mckendrick.model.model import system_of
-from mckendrick.papers import inaba
+from mckendrick.theorems import inaba
 
 
 def holds(paper):

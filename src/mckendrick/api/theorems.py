@@ -7,11 +7,11 @@ import numpy as np
 
 from mckendrick.errors import InputError, NotApplicable, suggest
 from mckendrick.model.model import Model, system_of, with_definition
-from mckendrick.papers import banasiak, inaba, li_brauer, thieme
-from mckendrick.papers.peaks import destabilising
-from mckendrick.papers.results import Paper, Unmet, require
-from mckendrick.papers.roles import require_plain
 from mckendrick.steady.collocation.validity import check_rtol
+from mckendrick.theorems import banasiak, inaba, li_brauer, thieme
+from mckendrick.theorems.peaks import destabilising
+from mckendrick.theorems.results import Paper, Unmet, require
+from mckendrick.theorems.roles import require_plain
 
 _PAPERS = {
     "thieme_castillo_chavez": thieme,

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from mckendrick.model.model import Model
-from mckendrick.papers.results import Paper
 from mckendrick.present.terminal import Terminal, error_words, figure
+from mckendrick.theorems.results import Paper
 
 _MET = {True: "met", False: "not met", None: "undecided"}
 _WORDS = {

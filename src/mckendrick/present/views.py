@@ -19,9 +19,9 @@ from mckendrick.api.steady import Equilibria, Equilibrium
 from mckendrick.api.targets import Target
 from mckendrick.data.tables import Schedule
 from mckendrick.model.model import Model
-from mckendrick.papers.results import Paper
 from mckendrick.present import diagrams, outcomes, studies, theorems
 from mckendrick.present.terminal import Terminal
+from mckendrick.theorems.results import Paper
 
 
 class Page(Terminal):

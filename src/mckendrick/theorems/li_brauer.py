@@ -14,15 +14,15 @@ from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ONE, Node
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import column_basis
-from mckendrick.papers.refining import converged, transported
-from mckendrick.papers.results import Paper, Result, exceeds, require, result
-from mckendrick.papers.roles import Roles, roles_in
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import Grid
 from mckendrick.steady.collocation.layout import AGE, Wishes, first_layout
 from mckendrick.steady.collocation.linear import slopes
 from mckendrick.steady.collocation.state import State, empty_state
 from mckendrick.system.system import System, pools_read
+from mckendrick.theorems.refining import converged, transported
+from mckendrick.theorems.results import Paper, Result, exceeds, require, result
+from mckendrick.theorems.roles import Roles, roles_in
 
 TITLE = "Li and Brauer: R0 with mixing between ages"
 

@@ -13,13 +13,13 @@ import numpy as np
 from mckendrick.expressions.graph import TAU, sample
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import sign_changes
-from mckendrick.papers.refining import Converged, converged, never_rises
-from mckendrick.papers.results import Paper, Result, exceeds, negated, require, result
-from mckendrick.papers.roles import Roles, roles_in
-from mckendrick.papers.transmission import Transmission, transmission
 from mckendrick.steady.collocation.grid import Grid
 from mckendrick.steady.collocation.layout import Wishes, first_layout
 from mckendrick.system.system import System
+from mckendrick.theorems.refining import Converged, converged, never_rises
+from mckendrick.theorems.results import Paper, Result, exceeds, negated, require, result
+from mckendrick.theorems.roles import Roles, roles_in
+from mckendrick.theorems.transmission import Transmission, transmission
 
 TITLE = "Thieme and Castillo-Chavez: infectivity by time since infection"
 _STABLE = "so the endemic state is locally stable."

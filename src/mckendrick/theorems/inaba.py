@@ -8,12 +8,12 @@ import numpy as np
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, ZERO, A, B, sample
 from mckendrick.numerics.zeros import scan
-from mckendrick.papers.generations import Inaba
-from mckendrick.papers.refining import Converged, converged, never_rises
-from mckendrick.papers.results import Paper, Result, exceeds, negated, require, result
-from mckendrick.papers.roles import Roles, roles_in
 from mckendrick.steady.collocation.layout import AGE, Layout, first_layout
 from mckendrick.system.system import System
+from mckendrick.theorems.generations import Inaba
+from mckendrick.theorems.refining import Converged, converged, never_rises
+from mckendrick.theorems.results import Paper, Result, exceeds, negated, require, result
+from mckendrick.theorems.roles import Roles, roles_in
 
 TITLE = "Inaba: age and time since infection"
 _MIXING = "It needs proportionate mixing: a factor for the exposed times one for the infected."

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ONE, ZERO, Node, add_all
-from mckendrick.papers.results import require
 from mckendrick.system.system import Link, System, pools_read
+from mckendrick.theorems.results import require
 
 
 @dataclass(frozen=True)

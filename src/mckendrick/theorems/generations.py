@@ -15,15 +15,15 @@ from mckendrick.expressions.graph import ONE, TAU, A, T, atoms_of, sample
 from mckendrick.model.lowering import steady
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.kernels import column_basis
-from mckendrick.papers.refining import transported
-from mckendrick.papers.results import require
-from mckendrick.papers.roles import Roles
-from mckendrick.papers.transmission import transmission
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import Grid
 from mckendrick.steady.collocation.layout import AGE, Wishes
 from mckendrick.steady.collocation.state import empty_state
 from mckendrick.system.system import Start
+from mckendrick.theorems.refining import transported
+from mckendrick.theorems.results import require
+from mckendrick.theorems.roles import Roles
+from mckendrick.theorems.transmission import transmission
 
 
 class Inaba:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.papers.results import require
-from mckendrick.papers.thieme import Thieme
+from mckendrick.theorems.results import require
+from mckendrick.theorems.thieme import Thieme
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from mckendrick.expressions.graph import (
     var,
 )
 from mckendrick.numerics.arrays import Array
-from mckendrick.papers.results import require
-from mckendrick.papers.roles import Roles
+from mckendrick.theorems.results import require
+from mckendrick.theorems.roles import Roles
 
 _SIZE = var("#susceptible")  # T, while nobody is infected
 

@@ -7,9 +7,9 @@ from mckendrick.expressions.algebra import derivative, rewrite
 from mckendrick.expressions.graph import ZERO, A, Node, atoms_of, const, sample
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import probe_points
-from mckendrick.papers.results import Paper, Result, require, result
-from mckendrick.papers.roles import Roles, roles_in
 from mckendrick.system.system import System
+from mckendrick.theorems.results import Paper, Result, require, result
+from mckendrick.theorems.roles import Roles, roles_in
 
 TITLE = "Banasiak and Massoukou: SIS with infection within a cohort"
 
