@@ -48,7 +48,7 @@ def check(model: Model) -> None:
     compiler = compiler_of(model)
     warn_of_doubts(model)
     if model.data:
-        from mckendrick.fitting.predictions import Predictions
+        from mckendrick.inference.predictions import Predictions
 
         Predictions(model).compiled({})
     for name, partners in compiler.partners.items():

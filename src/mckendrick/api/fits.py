@@ -13,12 +13,12 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.progress import counter
 from mckendrick.api.reproduction import r0
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
-from mckendrick.fitting.climbing import Higher, summits
-from mckendrick.fitting.inference import Estimate, Inference
-from mckendrick.fitting.laws import Judged, judged
-from mckendrick.fitting.observations import Observations
-from mckendrick.fitting.predictions import Predictions
-from mckendrick.fitting.surface import Box, Surface
+from mckendrick.inference.climbing import Higher, summits
+from mckendrick.inference.inference import Estimate, Inference
+from mckendrick.inference.laws import Judged, judged
+from mckendrick.inference.observations import Observations
+from mckendrick.inference.predictions import Predictions
+from mckendrick.inference.surface import Box, Surface
 from mckendrick.model.model import Model, fit_bounds, system_of, with_data
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from mckendrick.api.fits import Fit
     from mckendrick.api.sensitivities import Response, Sensitivity
-    from mckendrick.fitting.inference import Estimate
+    from mckendrick.inference.inference import Estimate
 
 _MOST_COLUMNS = 6
 

@@ -18,7 +18,7 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.progress import tally_bar
 from mckendrick.api.saving import check_target, save
 from mckendrick.errors import InputError
-from mckendrick.fitting.observations import in_place
+from mckendrick.inference.observations import in_place
 from mckendrick.model.model import Model, system_of
 from mckendrick.sweeps.analyses import Analysis, with_defaults
 from mckendrick.sweeps.designs import Design, design_of

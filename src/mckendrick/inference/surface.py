@@ -8,8 +8,8 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.expressions import landmarks
-from mckendrick.fitting.laws import Judged, judged
-from mckendrick.fitting.predictions import Predictions
+from mckendrick.inference.laws import Judged, judged
+from mckendrick.inference.predictions import Predictions
 from mckendrick.numerics.arrays import Array
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from mckendrick.errors import InputError, suggest
 from mckendrick.expressions.graph import ONE, A, Node, T, add_all, const, sample
-from mckendrick.fitting.observations import Observations, read
-from mckendrick.fitting.runs import ratio, simulated, takes
-from mckendrick.fitting.settling import Settling
+from mckendrick.inference.observations import Observations, read
+from mckendrick.inference.runs import ratio, simulated, takes
+from mckendrick.inference.settling import Settling
 from mckendrick.model.compiler import Compiler
 from mckendrick.model.groups import Groups, Place, axis_words
 from mckendrick.model.model import Model, compiler_of, system_of

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mckendrick.expressions.graph import ONE, A, Node, apply
-from mckendrick.fitting.observations import Observations
+from mckendrick.inference.observations import Observations
 from mckendrick.model.groups import Groups, Place
 from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.system.system import Link, System

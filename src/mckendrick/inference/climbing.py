@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError
-from mckendrick.fitting.surface import Point, Surface
+from mckendrick.inference.surface import Point, Surface
 from mckendrick.numerics.arrays import Array
 
 _MOST_STEPS = 80

@@ -8,9 +8,9 @@ from statistics import NormalDist
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError, McKendrickError
-from mckendrick.fitting.climbing import End, Summit, climb, profile_end
-from mckendrick.fitting.settling import height
-from mckendrick.fitting.surface import Point, Surface
+from mckendrick.inference.climbing import End, Summit, climb, profile_end
+from mckendrick.inference.settling import height
+from mckendrick.inference.surface import Point, Surface
 from mckendrick.numerics.arrays import Array
 from mckendrick.steady.demography.holding import steady_form
 from mckendrick.steady.stability.stability import stability

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.fitting.observations import Observations
+from mckendrick.inference.observations import Observations
 from mckendrick.numerics.arrays import Array
 
 _LEAST = 1e-13  # what the model says is impossible counts as this likely, so a search can go on
