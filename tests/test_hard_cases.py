@@ -10,7 +10,8 @@ from mckendrick.numerics import bordered
 from mckendrick.simulation.cohort.passes import Passes
 from mckendrick.simulation.cohort.plan import Detail, Resolution
 from mckendrick.simulation.cohort.planner import Planner
-from mckendrick.simulation.cohort.recording import Request
+from mckendrick.simulation.interface import Outputs
+from mckendrick.steady.initial import initial_state
 
 DAYS = 3 / 365
 PEAKS = [
@@ -54,7 +55,10 @@ def test_the_cells_are_of_high_order():
     """The error in a band comes from the one cell that its edge cuts: n nodes give order n + 1."""
     model = build("N:a", [], 80, initial={"N": "2 + sin(a / 4)"})
     times, edges = np.linspace(0, 10, 33), np.array([0, 50, 80.0])
-    passes = Passes(system_of(model), Request(times, {"bands": edges}), 1e-4, lambda *_: None)
+    system = system_of(model)
+    passes = Passes(
+        system, initial_state(system), Outputs(times, {"bands": edges}), 1e-4, lambda *_: None
+    )
     plan = Planner(passes.system, times).plan()
     exact = [integrate(lambda a: 2 + np.sin(a / 4), 0, 50 - t) for t in times]
     for order in (2, 3, 4):

@@ -12,9 +12,10 @@ from random_models import stories
 import mckendrick as mk
 from mckendrick.expressions.graph import ONE
 from mckendrick.model.model import system_of
-from mckendrick.simulation.cohort.control import solve
-from mckendrick.simulation.cohort.recording import Request
+from mckendrick.outcomes import running
+from mckendrick.simulation.interface import Outputs
 from mckendrick.steady.starts import as_starts
+from mckendrick.system.binding import Binding
 
 ASKED = int(os.environ.get("MCKENDRICK_EXAMPLES", 0))
 
@@ -80,6 +81,6 @@ def test_an_equilibrium_stays_put(story):
         x for name in model.compartments for x in as_starts(system, state._state, name, ONE, "")
     )
     times = np.linspace(0, 10, 11)
-    run = solve(replace(system, initial=dict(starts)), Request(times, {}), 1e-4, lambda *_: None)
+    run = running.run(Binding.of(replace(system, initial=dict(starts))), Outputs(times), 1e-4)
     for name, totals in zip(system.owners, run.values["totals"].T, strict=True):
         assert totals == pytest.approx(state.totals[name], rel=2e-4, abs=0)

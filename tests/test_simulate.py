@@ -8,12 +8,16 @@ from mckendrick.model.model import system_of
 from mckendrick.simulation.cohort.passes import Passes
 from mckendrick.simulation.cohort.plan import Detail, Resolution
 from mckendrick.simulation.cohort.planner import Planner
-from mckendrick.simulation.cohort.recording import Request
+from mckendrick.simulation.interface import Outputs
+from mckendrick.steady.initial import initial_state
 
 
 def plain_runs(model, times, ages=None):
     """The means to run the scheme at a chosen resolution, with no extrapolation."""
-    passes = Passes(system_of(model), Request(times, ages or {}), 1e-4, lambda *_: None)
+    system = system_of(model)
+    passes = Passes(
+        system, initial_state(system), Outputs(times, ages or {}), 1e-4, lambda *_: None
+    )
     return passes, Planner(passes.system, times)
 
 

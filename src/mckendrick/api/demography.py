@@ -15,7 +15,9 @@ from mckendrick.errors import NotApplicable
 from mckendrick.expressions.graph import ONE
 from mckendrick.model.model import Model, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.outcomes.running import run
 from mckendrick.showing import Shown
+from mckendrick.simulation.interface import Outputs
 from mckendrick.steady.collocation import profiles
 from mckendrick.steady.collocation.layout import AGE
 from mckendrick.steady.collocation.newton import adapted
@@ -25,6 +27,7 @@ from mckendrick.steady.demography import stable
 from mckendrick.steady.demography.renewal import Crowding, Renewal
 from mckendrick.steady.stability.stability import stability
 from mckendrick.system import sums
+from mckendrick.system.binding import Binding
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -158,21 +161,17 @@ class Demography(Shown):
         for a linear model, their asymptotes, such as `births_asymptote`."""
         import xarray as xr
 
-        from mckendrick.simulation.cohort.control import solve
-        from mckendrick.simulation.cohort.recording import Request
-
         check_rtol(rtol, 1e-13)
         times = bands.output_times(bands.positive(until, "until"), every, 100)
         with progress_bar(progress) as report:
-            values, errors = solve(
-                self._renewal.trajectory_system, Request(times, {}), rtol, report
-            )
+            binding = Binding.of(self._renewal.trajectory_system)
+            solution = run(binding, Outputs(times), rtol, report)
         variables = {}
         for k, (name, amplitude) in enumerate(
             {"births": self.birth_amplitude, "population": self.population_amplitude}.items()
         ):
             variables[name], variables[f"{name}_error"] = (
-                ("t", x["values"][:, k]) for x in (values, errors)
+                ("t", x["values"][:, k]) for x in (solution.values, solution.errors)
             )
             if amplitude is not None:
                 variables[f"{name}_asymptote"] = (

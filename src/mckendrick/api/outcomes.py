@@ -1,6 +1,7 @@
 """What a run comes to: its reproduction number over time, its final size, its scenarios."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from mckendrick.api import bands
 from mckendrick.api.grouping import by_group
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError, McKendrickError, NotApplicable
-from mckendrick.model.model import Model, system_of
+from mckendrick.model.model import Model, binding_of, system_of
+from mckendrick.outcomes.running import run
+from mckendrick.simulation.interface import Outputs, Tally
 from mckendrick.steady.collocation.validity import check_rtol
 from mckendrick.system.populations import lineages
 from mckendrick.system.system import Link, System
@@ -17,7 +20,6 @@ from mckendrick.system.system import Link, System
 if TYPE_CHECKING:
     import xarray as xr
 
-    from mckendrick.simulation.cohort.scheme import Tally
 
 BASELINE = "baseline"
 
@@ -45,10 +47,13 @@ def _deaths_in(owner: str) -> Callable[[System, Link], bool]:
     return lambda system, link: not link.target and system.pools[link.source or ""].owner == owner
 
 
-def flow_tallies(system: System) -> list["Tally"]:
-    from mckendrick.simulation.cohort.scheme import Tally
+def _is_named(name: str, _: System, link: Link) -> bool:
+    return link.name == name
 
-    return [Tally(lambda _, link, name=name: link.name == name) for name in system.flow_names]  # type: ignore[misc]
+
+def flow_tallies(system: System) -> tuple[Tally, ...]:
+
+    return tuple(Tally(partial(_is_named, name)) for name in system.flow_names)
 
 
 def effective(
@@ -87,10 +92,6 @@ def effective(
 def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "xr.Dataset":
     import xarray as xr
 
-    from mckendrick.simulation.cohort.control import solve
-    from mckendrick.simulation.cohort.recording import Request
-    from mckendrick.simulation.cohort.scheme import Tally
-
     system = system_of(model)
     owners, count = system.owners, len(system.owners)
     tallies = [Tally(infections_into(x) if system.infected else lambda *_: False) for x in owners]
@@ -100,17 +101,21 @@ def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "
         "deaths": range(count, 2 * count),
         "cumulative": range(2 * count, len(tallies)),
     }
-    bound = [list(parts["infections"]), list(parts["deaths"]), *([k] for k in parts["cumulative"])]
-    request = Request(np.array([0.0, until]), {}, tallies=tallies, bound=bound)
+    bound = (
+        tuple(parts["infections"]),
+        tuple(parts["deaths"]),
+        *((k,) for k in parts["cumulative"]),
+    )
+    request = Outputs(np.array([0.0, until]), {}, tallies=tuple(tallies), bound=bound)
     with progress_bar(progress) as report:
-        solution = solve(system, request, rtol, report)
+        solution = run(binding_of(model), request, rtol, report)
     variables = {
         name + suffix: (
             "flow" if name == "cumulative" else "compartment",
             part["tallies"][-1, list(rows)],
         )
         for name, rows in parts.items()
-        for suffix, part in zip(("", "_error"), solution, strict=True)
+        for suffix, part in (("", solution.values), ("_error", solution.errors))
     }
     names = {"compartment": owners, "flow": np.array(system.flow_names, dtype=str)}
     return by_group(model, xr.Dataset(variables, names))

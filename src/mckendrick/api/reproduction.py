@@ -12,8 +12,10 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
 from mckendrick.errors import InputError, NotApplicable
 from mckendrick.model.model import Model, system_of
+from mckendrick.outcomes.running import run
 from mckendrick.periodic.seasonal import seasonal_threshold
 from mckendrick.showing import Shown
+from mckendrick.simulation.interface import Outputs
 from mckendrick.steady.collocation import profiles
 from mckendrick.steady.collocation.layout import AGE
 from mckendrick.steady.collocation.newton import converge
@@ -23,6 +25,7 @@ from mckendrick.steady.demography.holding import steady_form
 from mckendrick.steady.disease_free import invaded_state
 from mckendrick.steady.reproduction.offspring import offspring
 from mckendrick.steady.reproduction.threshold import ByEntry, Threshold
+from mckendrick.system.binding import Binding
 from mckendrick.system.populations import GROWTH
 from mckendrick.system.seasons import period_of
 from mckendrick.system.system import System
@@ -154,8 +157,6 @@ class Reproduction(Shown):
         import xarray as xr
 
         from mckendrick.outcomes.generations import first_generation
-        from mckendrick.simulation.cohort.control import solve
-        from mckendrick.simulation.cohort.recording import Request
 
         threshold, state, cases, values = self._distributions()
         if threshold.invasion.kinked:
@@ -180,7 +181,7 @@ class Reproduction(Shown):
                 span,
                 self.population_growth_rate or 0.0,
             )
-            solution = solve(system, Request(times, {}), rtol, lambda *_: None)
+            solution = run(Binding.of(system), Outputs(times), rtol)
             if until or solution.values["totals"][-1, -1] > 0.999 or attempt == 7:
                 break
             # As far as the tail needs, if it goes on falling as it did over the second half.

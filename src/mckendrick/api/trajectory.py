@@ -13,8 +13,10 @@ from mckendrick.api.grouping import by_group
 from mckendrick.api.outcomes import flow_tallies
 from mckendrick.api.progress import progress_bar
 from mckendrick.errors import InputError
-from mckendrick.model.model import Model, system_of
+from mckendrick.model.model import Model, binding_of, system_of
 from mckendrick.numerics.arrays import Array
+from mckendrick.outcomes.running import run
+from mckendrick.simulation.interface import Outputs
 from mckendrick.steady.collocation.validity import check_rtol
 from mckendrick.system.survival import oldest_at_start
 
@@ -48,9 +50,6 @@ def simulate(
     """
     import xarray as xr
 
-    from mckendrick.simulation.cohort.control import solve
-    from mckendrick.simulation.cohort.recording import Request
-
     check_rtol(rtol, 1e-13)
     system, until = system_of(model), bands.positive(until, "until")
     warn_of_doubts(model)
@@ -83,7 +82,9 @@ def simulate(
     size += 0 if stays is None else len(stays) * len(timed) * len(ages.get("profile", [0]))
     times = bands.output_times(until, every, size)
     with progress_bar(progress) as report:
-        solution = solve(system, Request(times, ages, stays, flow_tallies(system)), rtol, report)
+        solution = run(
+            binding_of(model), Outputs(times, ages, stays, flow_tallies(system)), rtol, report
+        )
 
     values, errors = solution.values, solution.errors
     coordinates: dict[str, Any] = {

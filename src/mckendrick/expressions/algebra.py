@@ -1,7 +1,7 @@
 """Substitution, derivatives and separation of variables on expression graphs."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -227,3 +227,14 @@ def summands(root: Node) -> list[Node]:
         elif counts[node]:
             terms.append(node * counts[node])
     return terms[::-1]
+
+
+def gathered(nodes: Iterable[Node]) -> Node:
+    """A sum. One integral of it is cheaper, and lets a solver see that flows within it cancel."""
+    result = add_all(nodes)
+    terms = summands(result) if result.op == "add" else []
+    sums_over_age = [term.args[0] for term in terms if term.op == "integral"]
+    if len(sums_over_age) < 2:
+        return result
+    others = add_all(term for term in terms if term.op != "integral")
+    return graph.integral(add_all(sums_over_age)) + others

@@ -11,6 +11,8 @@ Besides arithmetic there are five *atoms*, the only nodes that read the populati
 A `pulse` is Dirac's delta in one clock. It samples as 0, unless a solver supplies `OUTLETS`: the
 values at its nodes whose quadrature gives a field just before the pulse. The steady equations
 add the atom `jump`, which lets in again just after the pulse what was so taken out.
+
+A `slot` is a parameter. Like a constant it has no free variable, but its value comes later.
 """
 
 import math
@@ -33,13 +35,15 @@ _LISTING = frozenset({"add", "sub", "where", "min", "max"})
 
 class Node:
     """`free` holds the variables that the node depends on, and "state" if it holds an atom.
-    `depth` measures its longest chain of operations, in which a link of a sum counts little."""
+    `slots` names the parameters that it reads. `depth` measures its longest chain of operations,
+    in which a link of a sum counts little."""
 
-    __slots__ = ("__weakref__", "args", "depth", "free", "op", "value")
+    __slots__ = ("__weakref__", "args", "depth", "free", "op", "slots", "value")
     op: str
     args: tuple["Node", ...]
     value: Any
     free: frozenset[str]
+    slots: frozenset[str]
     depth: int
 
     def __add__(self, other: "Node | float") -> "Node":
@@ -62,6 +66,7 @@ class Node:
         return f"{self.op}({', '.join(map(str, parts))})" if self.args else str(self.value)
 
 
+_NO_SLOTS = frozenset[str]()
 _NODES: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
 
 
@@ -73,8 +78,36 @@ def make(op: str, args: tuple[Node, ...], value: Any, free: Iterable[str]) -> No
         node.op, node.args, node.value, node.free = key
         link = 30 if op not in _LISTING else 1 if "state" in node.free else 3
         node.depth = link + max([arg.depth for arg in args], default=0)
+        node.slots = frozenset([value]) if op == "slot" else _slots_under(args)
         _NODES[key] = node
     return node
+
+
+def _slots_under(args: tuple[Node, ...]) -> frozenset[str]:
+    found = _NO_SLOTS
+    for arg in args:
+        if not found:
+            found = arg.slots
+        elif not arg.slots <= found:
+            found = found | arg.slots
+    return found
+
+
+class NumberNeededError(Exception):
+    """Something that decides the structure was asked of a graph with these slots."""
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(*sorted(node.slots))
+        self.names = node.slots
+
+
+def slot(name: str) -> Node:
+    return make("slot", (), name, ())
+
+
+def require_numbers(node: Node) -> None:
+    if node.slots:
+        raise NumberNeededError(node)
 
 
 def const(value: float) -> Node:
@@ -159,6 +192,8 @@ def _shortcut(op: str, args: tuple[Node, ...]) -> Node | None:
         return y
     if (op == "mul" and ZERO in args) or (op == "div" and x is ZERO) or (op == "sub" and x is y):
         return ZERO
+    if op == "gamma_tail" and x is ONE:
+        return y
     if op == "pow" and y is ZERO:
         return ONE
     if op == "sub" and y.op == "sub" and y.args[0] is x:
@@ -278,6 +313,8 @@ def evaluate(node: Node, known: dict[Node, Any]) -> Any:
                 stack.pop()
             elif top.op == "const":
                 known[top] = np.float64(top.value)
+            elif top.op == "slot":
+                raise NumberNeededError(node)
             elif top.op == "var" or top.op in ATOMS:
                 raise KeyError(top)
             elif top.op == "pulse" and OUTLETS in known:

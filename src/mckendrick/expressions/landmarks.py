@@ -19,6 +19,7 @@ from mckendrick.expressions.graph import (
     const,
     is_atom,
     pulses_in,
+    require_numbers,
     sample,
     var,
     walk,
@@ -55,6 +56,7 @@ def linear_form(node: Node) -> dict[str, float] | None:
     """The slope by each variable, and the constant under "", if the node is affine."""
     if "state" in node.free or switches([node]):
         return None
+    require_numbers(node)
     slopes = {name: derivative(node, var(name)) for name in node.free}
     if any(slope.op != "const" for slope in slopes.values()):
         return None

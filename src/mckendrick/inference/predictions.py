@@ -1,7 +1,6 @@
 """What the model expects each data set to show, at any values of its parameters."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,14 +12,12 @@ from mckendrick.inference.runs import ratio, simulated, takes
 from mckendrick.inference.settling import Settling
 from mckendrick.model.compiler import Compiler
 from mckendrick.model.groups import Groups, Place, axis_words
-from mckendrick.model.model import Model, compiler_of, system_of
+from mckendrick.model.model import Model, compile_model, compiler_of, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.steady.collocation.layout import AGE
 from mckendrick.steady.collocation.state import State
 from mckendrick.steady.demography.holding import steady_form
 from mckendrick.system import sums
-from mckendrick.system.signs import check_bounds, check_signs
-from mckendrick.system.splitting import separate_cohorts
 from mckendrick.system.system import System
 
 
@@ -72,7 +69,7 @@ class Predictions:
         self.sets = {name: read(model, origin, name) for name in model.data}
         self.steady = [name for name, seen in self.sets.items() if seen.times is None]
         self._solved = lru_cache(maxsize=8)(self._solve)
-        self._systems: dict[tuple[object, ...], System] = {}
+        self._compiled = compile_model(model, self._counted_people)
         for name, seen in self.sets.items():
             if seen.trials is None:
                 with origin.at("data", name, "flow"):
@@ -93,25 +90,18 @@ class Predictions:
                 what = "ages" if links else f"group {'.'.join(place.values())}"
                 raise InputError(f"the flow '{flow}' has no {what}", "Remove that from the data.")
 
-    def compiled(self, values: Mapping[str, float]) -> tuple[Compiler, System]:
-        """With the people that prevalence data count, as values. Equal systems are one object."""
-        compiler = compiler_of(self.model, {name: const(x) for name, x in values.items()})
-        system, nodes = compiler.system(), dict[str, Node]()
+    def _counted_people(self, compiler: Compiler) -> dict[str, Node]:
+        """Those whom prevalence data count, as values of the system."""
+        nodes = dict[str, Node]()
         for name, seen in self.sets.items():
-            for k, (place, _) in enumerate(
-                self.sets[name].places if seen.trials is not None else ()
-            ):
+            for k, (place, _) in enumerate(seen.places if seen.trials is not None else ()):
                 pair = _weighed(compiler, name, seen, place)
                 nodes |= {f"{name} {k} {side}": node for side, node in enumerate(pair)}
-        key = (*system.links, *system.initial.items(), *nodes.values(), *system.values.values())
-        if key not in self._systems:
-            check_bounds(system, compiler.bounds)
-            check_signs(system)
-            self._systems = dict(list(self._systems.items())[-8:])
-            self._systems[key] = separate_cohorts(
-                replace(system, values={**system.values, **nodes})
-            )
-        return compiler, self._systems[key]
+        return nodes
+
+    def compiled(self, values: Mapping[str, float]) -> tuple[Compiler, System]:
+        compiler = compiler_of(self.model, {name: const(x) for name, x in values.items()})
+        return compiler, self._compiled.bind(values).system
 
     def forget(self) -> None:
         self._solved.cache_clear()

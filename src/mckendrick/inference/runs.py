@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from mckendrick.expressions.graph import ONE, A, Node, apply
 from mckendrick.inference.observations import Observations
 from mckendrick.model.groups import Groups, Place
 from mckendrick.numerics.arrays import Array, distinct, positions
+from mckendrick.outcomes.running import run
+from mckendrick.simulation.interface import Outputs, Tally
+from mckendrick.system.binding import Binding
 from mckendrick.system.system import Link, System
-
-if TYPE_CHECKING:
-    from mckendrick.simulation.cohort.scheme import Tally
 
 _NARROW = 1e-4  # of the ages in the data: half the band that stands for an exact age
 
@@ -42,7 +41,6 @@ class _Wants:
         self.parts: list[tuple[str, Array, str, int]] = []
 
     def counts(self, name: str, seen: Observations) -> None:
-        from mckendrick.simulation.cohort.scheme import Tally
 
         youngest, oldest = self.system.ages
         ages = (
@@ -74,8 +72,6 @@ def simulated(
     system: System, sets: Mapping[str, Observations], groups: Groups, rtol: float
 ) -> dict[str, Array]:
     """The mean count or the share for each row."""
-    from mckendrick.simulation.cohort.control import solve
-    from mckendrick.simulation.cohort.recording import Request
 
     wants, periods = _Wants(system, groups), {n: np.asarray(x.times) for n, x in sets.items()}
     for name, seen in sets.items():
@@ -83,19 +79,25 @@ def simulated(
     times = np.concatenate(list(periods.values())).ravel()
     times = distinct(times, 0.0, times.max() or 1e-9)
     edges = np.unique(np.concatenate([np.empty((0, 2)), *wants.bands.values()]))
-    request = Request(
-        times, {}, None, wants.tallies, (), wants.fields, edges if len(edges) else None
+    request = Outputs(
+        times,
+        {},
+        None,
+        tuple(wants.tallies),
+        (),
+        tuple(wants.fields),
+        edges if len(edges) else None,
     )
-    run = solve(replace(system, values=wants.values), request, rtol, lambda *_: None).values
+    series = run(Binding.of(replace(system, values=wants.values)), request, rtol).values
     found = {name: np.empty(len(seen.observed)) for name, seen in sets.items()}
     for name, rows, key, k in wants.parts:
         start, end = (positions(times, x) for x in periods[name][rows].T)
         if key == "tallies":
-            found[name][rows] = run[key][end, k] - run[key][start, k]
+            found[name][rows] = series[key][end, k] - series[key][start, k]
         elif key == "values":
-            found[name][rows] = ratio(run[key][end, k], run[key][end, k + 1])
+            found[name][rows] = ratio(series[key][end, k], series[key][end, k + 1])
         else:
             low, high = np.searchsorted(edges, wants.bands[name][rows]).T
-            running = np.insert(np.cumsum(run[key][:, k : k + 2], axis=2), 0, 0.0, axis=2)
+            running = np.insert(np.cumsum(series[key][:, k : k + 2], axis=2), 0, 0.0, axis=2)
             found[name][rows] = ratio(*(running[end, :, high] - running[end, :, low]).T)
     return found

@@ -4,21 +4,24 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import date
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mckendrick.data.functions import Function
 from mckendrick.data.tables import days_in
 from mckendrick.errors import InputError, suggest
 from mckendrick.expressions.functions import function_syntax
-from mckendrick.expressions.graph import Node, T, apply, const
+from mckendrick.expressions.graph import ZERO, Node, T, apply, const, evaluate, slot
 from mckendrick.expressions.parser import VARIABLES, Syntax, parse
 from mckendrick.model.flows import Flows, check_axes, check_clocks
 from mckendrick.model.groups import Groups, Term, by_name, dotted, plain
 from mckendrick.model.lowering import FUNCTIONS, Scope
 from mckendrick.model.mixing import Partners, meeting_rate
 from mckendrick.model.parts import MIXING_EXPRESSIONS, Origin, as_keys
-from mckendrick.system.signs import Bound, check_bounds, check_signs
-from mckendrick.system.splitting import separate_cohorts, with_kin
+from mckendrick.system.signs import Bound
+from mckendrick.system.splitting import with_kin
 from mckendrick.system.survival import longest_stay
 from mckendrick.system.system import Pool, Start, System
 
@@ -29,21 +32,10 @@ MAX_POOLS = 5000
 _SECTIONS = ("groups", "parameters", "compartments", "tables", "mixing", "definitions")
 
 
-def compile_model(
-    model: "Model", origin: Origin, tables: Mapping[str, Function], trial: Mapping[str, float] = {}
-) -> System:
-    """With `trial` values of some parameters, the signs of the rates are not checked."""
-    compiler = Compiler(model, origin, tables, {name: const(x) for name, x in trial.items()})
-    system = compiler.system()
-    if not trial:
-        check_bounds(system, compiler.bounds)
-        check_signs(system)
-    return separate_cohorts(system)
-
-
 class Compiler:
     """`trial` gives some parameters another meaning than their value, and `altered` changes the
-    meaning of some definitions or tables."""
+    meaning of some definitions or tables. `values` are those of the slots in `trial`, and
+    `decisions` collects the comparisons of slots that the result rests on."""
 
     def __init__(
         self,
@@ -52,9 +44,12 @@ class Compiler:
         tables: Mapping[str, Function],
         trial: Mapping[str, Node],
         altered: Mapping[str, Callable[[Node], Node]] = {},
+        values: Mapping[str, float] = {},
     ) -> None:
         self.model, self.origin, self.groups = model, origin, Groups(model.groups)
         self.bounds: list[Bound] = []
+        self.decisions: dict[Node, float] = {}
+        self._values_of_slots = {slot(name): np.float64(x) for name, x in values.items()}
         self.partners: dict[str, Partners] = {}
         self.names: dict[str, str] = {}
         for section in _SECTIONS:
@@ -130,6 +125,15 @@ class Compiler:
         hint = suggest(name, [*self.names, *VARIABLES, *FUNCTIONS, "pi"])
         return hint if hint.startswith("Did") else "Add it to [parameters] or [definitions]."
 
+    def _number(self, node: Node) -> float:
+        return float(evaluate(node, self._values_of_slots))
+
+    def _is_before(self, first: Node, second: Node) -> bool:
+        test = apply("lt", first, second)
+        if test.slots:
+            self.decisions[test] = self._number(test)
+        return bool(self._number(test))
+
     def _define_parameters(self, trial: Mapping[str, Node]) -> None:
         """A change reads the parameters as they are in [parameters], whatever came before it."""
         values = {name: trial.get(name) or const(x) for name, x in self.model.parameters.items()}
@@ -157,7 +161,7 @@ class Compiler:
         changes = []
         for index, change in enumerate(self.model.changes):
             time = number(change.at_time, {}, "changes", index, "at_time")
-            if time.op != "const":
+            if time.free:
                 raise InputError("the time of a change is not a plain number", "Give one.")
             for name, text in change.set.items():
                 keys = [key for key in values if f"{key}.".startswith(f"{name}.")]
@@ -168,11 +172,15 @@ class Compiler:
                     )
                 for key in keys:
                     value = number(text, self.groups.parted(key)[1], "changes", index, "set", name)
-                    changes.append((time.value, key, value))
-        for time, key, value in sorted(changes, key=lambda change: change[0]):
-            values[key] = (
-                apply("where", apply("lt", T, time), values[key], value) if time > 0 else value
-            )
+                    changes.append((time, key, value))
+        changes.sort(key=lambda change: self._number(change[0]))
+        for earlier, later in pairwise(dict.fromkeys(time for time, _, _ in changes)):
+            self._is_before(earlier, later)
+            self._is_before(later, earlier)
+        for time, key, value in changes:
+            if self._is_before(ZERO, time):
+                value = apply("where", apply("lt", T, time), values[key], value)
+            values[key] = value
             changing.add(key.partition(".")[0])
         if changes:
             define()

@@ -6,15 +6,15 @@ from typing import Any
 
 from mckendrick.errors import InputError
 from mckendrick.expressions import graph
-from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.algebra import gathered, substitute
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, B, Node, T, apply, pulse
 from mckendrick.model import stays
 from mckendrick.model.groups import Place, Term, axis_words, dotted, of_other, plain
-from mckendrick.model.lowering import CLOCK_OF, STARTS, Scope, gathered
+from mckendrick.model.lowering import CLOCK_OF, STARTS, Scope
 from mckendrick.model.parts import Flow, Origin, as_keys
 from mckendrick.system import sums
 from mckendrick.system.signs import Bound
-from mckendrick.system.system import Link, Pool
+from mckendrick.system.system import Link, Pool, Way
 
 _MOMENTS = {"at_age": A, "at_time": T, "at_duration": TAU}
 # What may say how many take a flow, besides `from` and `to`.
@@ -207,6 +207,8 @@ class Flows:
 
     def _number(self, term: Term, route: _Route, key: str, least: float) -> float:
         node = term.at(route.place)
+        if not node.free:
+            graph.require_numbers(node)
         if node.op != "const" or not least <= node.value < float("inf"):
             found = f"is {node.value:g}" if node.op == "const" else "is not a plain number"
             raise InputError(
@@ -274,6 +276,8 @@ class Flows:
                 way = len(self._links), share, stay
                 self._ways.setdefault(route.source.name, []).append(way)
             self._link(route, stays.rates([(ONE, stay)])[0], "stay")
+            stated = Way(share, stay.hazard, stay.tail, stay.fixed)
+            self._links[-1] = replace(self._links[-1], way=stated)
 
     def _limited(self) -> None:
         """A capacity is shared by all who take the flow, but for the groups that it differs by."""

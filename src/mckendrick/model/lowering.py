@@ -1,7 +1,7 @@
 """Syntax trees to expression graphs: the meaning of every name and operator."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -12,7 +12,7 @@ from mckendrick.data.steps import Steps
 from mckendrick.data.tables import Table
 from mckendrick.errors import InputError, suggest
 from mckendrick.expressions import graph
-from mckendrick.expressions.algebra import at_age, substitute, summands
+from mckendrick.expressions.algebra import at_age, gathered, substitute
 from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, T, add_all, apply, const
 from mckendrick.expressions.parser import VARIABLES, Syntax
 from mckendrick.model.groups import Groups, Place, Term, axis_words, dotted, of_other, plain
@@ -64,17 +64,6 @@ def _compare(operator: str, x: Node, y: Node) -> Node:
         return apply("eq", x, y) if operator == "==" else ONE - apply("eq", x, y)
     op = "le" if "=" in operator else "lt"
     return apply(op, x, y) if "<" in operator else apply(op, y, x)
-
-
-def gathered(nodes: Iterable[Node]) -> Node:
-    """A sum. One integral of it is cheaper, and lets a solver see that flows within it cancel."""
-    result = add_all(nodes)
-    terms = summands(result) if result.op == "add" else []
-    sums_over_age = [term.args[0] for term in terms if term.op == "integral"]
-    if len(sums_over_age) < 2:
-        return result
-    others = add_all(term for term in terms if term.op != "integral")
-    return graph.integral(add_all(sums_over_age)) + others
 
 
 def _chain(operators: tuple[str, ...], *nodes: Node) -> Node:

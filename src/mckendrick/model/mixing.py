@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 from mckendrick.errors import InputError, suggest
 from mckendrick.expressions import graph
+from mckendrick.expressions.algebra import gathered
 from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, add_all, apply, const
 from mckendrick.model.groups import Place, Term, of_other, plain
-from mckendrick.model.lowering import Scope, gathered
+from mckendrick.model.lowering import Scope
 from mckendrick.model.parts import Mixing
 
 _MARRIAGES: dict[str, Callable[[Node, Node], Node]] = {

@@ -14,10 +14,12 @@ from mckendrick.data.tables import Table, read_table
 from mckendrick.errors import InputError, suggest
 from mckendrick.expressions.graph import Node
 from mckendrick.model import parts
-from mckendrick.model.compiler import Compiler, compile_model
+from mckendrick.model.compiled import CompiledModel, MoreValues
+from mckendrick.model.compiler import Compiler
 from mckendrick.model.groups import Groups, nested
 from mckendrick.model.parts import Change, Compartment, Data, Expression, Flow, Mixing, Origin
 from mckendrick.showing import Shown
+from mckendrick.system.binding import Binding
 from mckendrick.system.system import System
 
 FORMAT = 1
@@ -55,7 +57,8 @@ class Model(Shown):
     fit: Mapping[str, tuple[float, float]]
     _origin: Origin
     _tables: Mapping[str, Function]
-    _system: System
+    _compiled: CompiledModel
+    _binding: Binding
 
     def __init__(
         self,
@@ -96,7 +99,11 @@ class Model(Shown):
     def with_parameters(self, /, **values: Any) -> "Model":
         """The same model with other values for some of its parameters. For one that differs by
         group, give a dictionary: `contacts={"high": 5}`."""
-        return build({key: getattr(self, key) for key in KEYS}, self._origin, self._tables, values)
+        model = Model.__new__(Model)
+        vars(model).update(vars(self))
+        _set_parameters(model, values)
+        vars(model)["_binding"] = self._compiled.bind(model.parameters)
+        return model
 
     def to_toml(self, path: str | os.PathLike[str] | None = None) -> str:
         """The text of the model's file. Given a `path`, it is also written there, whole or not
@@ -154,13 +161,25 @@ def _line(name: str, value: Any) -> str:
     return f"{name} = {{ {', '.join(_line(*item).strip() for item in value.items())} }}\n"
 
 
-def system_of(model: Model) -> System:
-    """The compiled form, for the solvers."""
+def binding_of(model: Model) -> Binding:
+    """The compiled form with its slots, and their values."""
     if not isinstance(model, Model):
         raise InputError(
             f"expected a model, but found {model!r:.60}", "Read one with mckendrick.load(...)."
         )
-    return model._system
+    return model._binding
+
+
+def system_of(model: Model) -> System:
+    """The compiled form, in numbers."""
+    return binding_of(model).system
+
+
+def compile_model(model: Model, more_values: MoreValues = lambda _: {}) -> CompiledModel:
+    def make_compiler(nodes: Mapping[str, Node], values: Mapping[str, float]) -> Compiler:
+        return Compiler(model, model._origin, model._tables, nodes, values=values)
+
+    return CompiledModel(make_compiler, model.parameters, more_values)
 
 
 def with_definition(model: Model, name: str, text: Expression) -> Model:
@@ -178,7 +197,21 @@ def compiler_of(
 
 def trial_system(model: Model, values: Mapping[str, float]) -> System:
     """The compiled form at other values of some parameters, for a solver that checks signs."""
-    return compile_model(model, model._origin, model._tables, values)
+    return model._compiled.bind({**model.parameters, **values}, checked=False).system
+
+
+def _set_parameters(model: Model, settings: Mapping[str, Any]) -> None:
+    """Of a model that is being made. No message may then point to their lines in the file."""
+    origin = model._origin
+    with origin.at():
+        values = _settings(model, Groups(model.groups), settings)
+    lines = dict(origin.lines)
+    for key in [("parameters",), *(("parameters", name) for name in values)]:
+        lines.pop(key, None)
+    vars(model).update(
+        parameters=MappingProxyType(dict(model.parameters.items()) | values),
+        _origin=replace(origin, lines=lines),
+    )
 
 
 def _settings(model: Model, groups: Groups, given: Mapping[str, Any]) -> dict[str, float]:
@@ -320,19 +353,16 @@ def build(
             parts.expect(values, Mapping, "a table such as { coverage = 0.8 }")
             scenarios[parts.expect(name, str, "a name")] = _settings(model, groups, values)
     state.update(changes=tuple(changes), scenarios=MappingProxyType(scenarios))
+    state["_origin"] = origin
     if settings:
-        with origin.at():
-            values = _settings(model, groups, settings)
-        state["parameters"] = MappingProxyType({**model.parameters, **values})
-        moved = {("parameters",), *(("parameters", name) for name in values)}
-        origin = replace(origin, lines={k: x for k, x in origin.lines.items() if k not in moved})
+        _set_parameters(model, settings)
     if not model.compartments:
         raise InputError(
             "the model has no compartments",
             'Add a [compartments] table, with lines such as S = { clocks = ["age"] }.',
             origin.label,
         )
-    if steps is None:
-        steps = _functions(model, origin)
-    state.update(_origin=origin, _tables=steps, _system=compile_model(model, origin, steps))
+    state["_tables"] = _functions(model, origin) if steps is None else steps
+    state["_compiled"] = compile_model(model)
+    state["_binding"] = model._compiled.bind(model.parameters)
     return model

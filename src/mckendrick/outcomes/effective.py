@@ -10,9 +10,8 @@ from mckendrick.expressions import graph
 from mckendrick.expressions.graph import ZERO, A, Node, apply, const
 from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
 from mckendrick.numerics.panels import Mesh
-from mckendrick.simulation.cohort.control import Solution, solve
-from mckendrick.simulation.cohort.passes import Progress
-from mckendrick.simulation.cohort.recording import Request
+from mckendrick.outcomes.running import run
+from mckendrick.simulation.interface import Outputs, Progress
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE, FINE, grid_for
 from mckendrick.steady.collocation.layout import AGE, Layout, first_layout
@@ -22,6 +21,7 @@ from mckendrick.steady.reproduction.frozen import Frozen
 from mckendrick.steady.reproduction.invasion import Invasion, invasion_equations
 from mckendrick.steady.reproduction.threshold import Threshold
 from mckendrick.steady.starts import Smooth
+from mckendrick.system.binding import Binding
 from mckendrick.system.system import System
 
 _ORDER, _LEVELS = 6, 5
@@ -43,21 +43,22 @@ class _Course:
         self.fields = [node for node in parts if "a" in node.free]
         sizes = [graph.integral(apply("abs", x)) if x in self.fields else x for x in parts]
         self.meshes: list[Mesh] = []
-        request = Request(times, {})
+        request = Outputs(times, {})
         if self.fields:
             edges = self.layout.edges[AGE]
             edges = subdivide(edges, np.ceil(4 * np.diff(edges) / np.ptp(edges)))
             self.meshes = [Mesh(subdivide(edges, 2**k), _ORDER) for k in range(_LEVELS)]
             self.bands = distinct(np.concatenate(list(map(_bands, self.meshes))), *edges[[0, -1]])
             signed = [apply("max", y, 0) for x in self.fields for y in (x, -x)]
-            request = Request(times, {}, fields=signed, field_bands=self.bands)
+            request = Outputs(times, {}, fields=tuple(signed), field_bands=self.bands)
         values = {f"{k}": node for k, node in enumerate(sizes)}
-        self.solution: Solution = solve(replace(system, values=values), request, rtol, progress)
+        self.solution = run(Binding.of(replace(system, values=values)), request, rtol, progress)
 
     @property
     def noise(self) -> Array:
         """The error that the simulation brings, against the largest reproduction number."""
-        values, errors = (np.nan_to_num(part["values"]) for part in self.solution)
+        values = np.nan_to_num(self.solution.values["values"])
+        errors = np.nan_to_num(self.solution.errors["values"])
         return (errors / (np.abs(values).max(axis=0) + 1e-300)).sum(axis=1)
 
     def _field(self, row: int, index: int, mesh: Mesh) -> Node:

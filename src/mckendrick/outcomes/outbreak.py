@@ -12,14 +12,13 @@ from mckendrick.expressions.graph import A, T, apply, const, walk
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import FAR
 from mckendrick.numerics.ordering import reach
-from mckendrick.simulation.cohort.control import solve
-from mckendrick.simulation.cohort.passes import Progress
-from mckendrick.simulation.cohort.recording import Request
-from mckendrick.simulation.cohort.scheme import Tally
+from mckendrick.outcomes.running import run
+from mckendrick.simulation.interface import Outputs, Progress, Tally
 from mckendrick.steady.collocation.validity import check_open
 from mckendrick.steady.demography.holding import steady_form
 from mckendrick.steady.disease_free import invaded_state
 from mckendrick.steady.reproduction.threshold import Threshold
+from mckendrick.system.binding import Binding
 from mckendrick.system.seasons import own_period
 from mckendrick.system.survival import horizon, stay_exposure
 from mckendrick.system.system import Link, System
@@ -73,11 +72,12 @@ def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]
     ]
     stay, after = max((x for x in stays if x < FAR / 10), default=1.0), _last_event(system)
     infected = [system.owners.index(system.pools[name].owner) for name in system.infected]
-    until, everything = max(8 * stay, 1.3 * after), [Tally(System.is_new)]
+    until, everything = max(8 * stay, 1.3 * after), (Tally(System.is_new),)
+    binding = Binding.of(system)
     for _ in range(_DOUBLINGS):
         times = np.linspace(0, until, 129)
-        run = solve(system, Request(times, {}, tallies=everything), 1e-3, progress).values
-        ill, count = run["totals"][:, sorted(set(infected))].sum(axis=1), run["tallies"][:, 0]
+        series = run(binding, Outputs(times, tallies=everything), 1e-3, progress).values
+        ill, count = series["totals"][:, sorted(set(infected))].sum(axis=1), series["tallies"][:, 0]
         if not ill.any():
             raise NotApplicable("nobody is ever infected", "Put some cases in [initial].")
         # Each who is ill now may start a chain, whose length shows in how slowly the ill dwindle.
@@ -142,12 +142,12 @@ def outbreak(
     tallies += [Tally(takes, weight) for takes in entries.values() for weight in weights]
     count, among = len(entries), _among(system, list(entries))
     ages = {} if edges is None else {"bands": edges}
-    bound = [
-        [k, *range(count + k * len(weights), count + (k + 1) * len(weights))] for k in range(count)
-    ]
-    values, errors = solve(
-        system, Request(np.array([0.0, until]), ages, tallies=tallies, bound=bound), rtol, progress
+    bound = tuple(
+        (k, *range(count + k * len(weights), count + (k + 1) * len(weights))) for k in range(count)
     )
+    outputs = Outputs(np.array([0.0, until]), ages, tallies=tuple(tallies), bound=bound)
+    solution = run(Binding.of(system), outputs, rtol, progress)
+    values, errors = solution.values, solution.errors
     counts, slips = values["tallies"][-1], errors["tallies"][-1]
     slips = slips + left * counts / max(counts[:count].sum(), 1e-300)
     arrays = {

@@ -1,12 +1,13 @@
 """A model's initial state, by pool, as functions of the clocks."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
 
 from mckendrick.errors import NotApplicable
-from mckendrick.expressions.graph import ZERO, A, T, const, sample
+from mckendrick.expressions.graph import ZERO, A, NumberNeededError, T, const, sample
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
 from mckendrick.steady.collocation.grid import COARSE
@@ -17,7 +18,9 @@ from mckendrick.steady.collocation.state import State
 from mckendrick.steady.collocation.validity import check_quotas
 from mckendrick.steady.demography.holding import stable_share, steady_form
 from mckendrick.steady.disease_free import disease_free
-from mckendrick.steady.starts import filled
+from mckendrick.steady.starts import Lookup, filled
+from mckendrick.system.binding import Binding, Structure
+from mckendrick.system.populations import lineages
 from mckendrick.system.system import Start, System
 
 
@@ -45,11 +48,39 @@ def _lookup(system: System, function: str, name: str) -> tuple[State, float]:
     return _disease_free(_at_start(system)), 1.0
 
 
+def _filled_starts(stated: System, lookup: Lookup) -> list[tuple[str, Start]]:
+    starts = (pair for name in stated.initial for pair in filled(stated, name, lookup))
+    return [(name, start) for name, start in starts if start.density is not ZERO]
+
+
 def initial_state(system: System) -> list[tuple[str, Start]]:
     """A pool can be listed twice: for those at duration 0, and for those spread over durations."""
-    lookup = partial(_lookup, system)
-    starts = (pair for name in system.initial for pair in filled(system, name, lookup))
-    return [(name, start) for name, start in starts if start.density is not ZERO]
+    return _filled_starts(system, partial(_lookup, system))
+
+
+def _steady_parameters(structure: Structure) -> Array:
+    """The positions of those that the steady states named in [initial] can depend on."""
+    system = structure.system
+    if not any("state" in start.density.free for start in system.initial.values()):
+        return structure.positions(())
+    with suppress(NumberNeededError):
+        if not lineages(system):  # else the size comes from [initial], and from the infection too
+            return structure.positions(system.uninfected.rates)
+    return structure.positions(system.expressions)
+
+
+def starts_of(binding: Binding) -> tuple[tuple[str, Start], ...]:
+    """`initial_state` with its slots left open. The steady states in it are found again only
+    when a parameter that they depend on has moved."""
+    structure = binding.structure
+
+    def lookup(function: str, name: str) -> tuple[State, float]:
+        return _lookup(binding.system, function, name)
+
+    positions = structure.kept("steady parameters", partial(_steady_parameters, structure))
+    return binding.kept(
+        "starts", positions, lambda: tuple(_filled_starts(structure.system, lookup))
+    )
 
 
 def people_by_age(system: System, edges: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mckendrick.expressions.algebra import derivative
+from mckendrick.expressions.algebra import derivative, gathered
 from mckendrick.expressions.graph import (
     CLOCKS,
     ZERO,
@@ -20,7 +20,6 @@ from mckendrick.expressions.graph import (
     var,
     walk,
 )
-from mckendrick.model.lowering import gathered
 from mckendrick.numerics.ordering import reach, strong_groups
 from mckendrick.system import sums
 from mckendrick.system.system import Link, System, pools_read

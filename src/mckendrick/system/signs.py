@@ -1,6 +1,6 @@
 """Rates and initial values that are negative or undefined, found before any solver runs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,40 +96,58 @@ def _check(node: Node, pool: Pool, ages: tuple[float, float], what: str, place: 
         raise bad_value(what, values.flat[first], where, place)
 
 
-def check_bounds(system: System, bounds: Iterable[Bound]) -> None:
-    bounds = list(bounds)
-    for link in (link for link in system.links if link.source and link.pulse):
-        assert link.source
-        assert link.pulse
-        what = f"the sum of the shares that leave {link.source} at once"
-        share = system.pulses(link.source)[link.pulse]
-        bounds.append(Bound(share, 0, 1, what, link.place))
-    for bound in (bound for bound in bounds if "state" not in bound.node.free):
-        node, (low, high) = bound.node, system.ages
-        clocks = {A: _points(node, A, low, high, 100)[:, None, None]}
-        clocks[TAU] = _points(node, TAU, 0.0, np.inf, 10)[:, None]
-        times = breakpoints([node], T, 0.0, 1e4)[:100]
-        clocks[T] = np.append(times[:-1], (times[1:] + times[:-1]) / 2)[: len(times) * 2 - 3]
-        values = sample(node, clocks)
-        wrong = ~((values >= bound.low * (1 - 1e-9)) & (values <= bound.high * (1 + 1e-9)))
-        if wrong.any():
-            wanted = f"from {bound.low:g} to {bound.high:g}"
-            if bound.low == bound.high:
-                wanted = f"{bound.low:g}"
-            elif bound.high > 1e100:
-                wanted = "above 0" if bound.low else "0 or more"
-            raise InputError(
-                f"{bound.what} is {values[wrong][0]:.6g}", f"It must be {wanted}.", bound.place
-            )
+def all_bounds(system: System, stated: Iterable[Bound]) -> Iterator[Bound]:
+    """Those that can be checked without a population, with the bounds on pulses."""
+    yield from (bound for bound in stated if "state" not in bound.node.free)
+    for link in system.links:
+        if link.source and link.pulse:
+            what = f"the sum of the shares that leave {link.source} at once"
+            yield Bound(system.pulses(link.source)[link.pulse], 0, 1, what, link.place)
 
 
-def check_signs(system: System) -> None:
+def _samples(node: Node, ages: tuple[float, float]) -> Array:
+    if node.op == "const":
+        return np.array([node.value])
+    clocks = {A: _points(node, A, *ages, 100)[:, None, None]}
+    clocks[TAU] = _points(node, TAU, 0.0, np.inf, 10)[:, None]
+    times = breakpoints([node], T, 0.0, 1e4)[:100]
+    clocks[T] = np.append(times[:-1], (times[1:] + times[:-1]) / 2)[: len(times) * 2 - 3]
+    return sample(node, clocks)
+
+
+def check_bound(bound: Bound, ages: tuple[float, float]) -> None:
+    values = _samples(bound.node, ages)
+    wrong = ~((values >= bound.low * (1 - 1e-9)) & (values <= bound.high * (1 + 1e-9)))
+    if not wrong.any():
+        return
+    wanted = f"from {bound.low:g} to {bound.high:g}"
+    if bound.low == bound.high:
+        wanted = f"{bound.low:g}"
+    elif bound.high > 1e100:
+        wanted = "above 0" if bound.low else "0 or more"
+    raise InputError(
+        f"{bound.what} is {values[wrong][0]:.6g}", f"It must be {wanted}.", bound.place
+    )
+
+
+@dataclass(frozen=True)
+class Signed:
+    """An expression that must not be negative for the members of a pool."""
+
+    node: Node
+    pool: Pool
+    what: str
+    place: str
+
+
+def signed_parts(system: System) -> Iterator[Signed]:
+    """The rates and the initial values."""
     seen = set()
     for link in system.links:
         pool = system.pools[link.source or link.target or ""]
         if (link.rate, pool.aged) not in seen and link.kind != "dilution":
             seen.add((link.rate, pool.aged))
-            _check(link.rate, pool, system.ages, link.label, link.place)
+            yield Signed(link.rate, pool, link.label, link.place)
     for name, start in system.initial.items():
         what = f"the initial value of {name}"
         for node in walk([start.density]):
@@ -139,4 +157,15 @@ def check_signs(system: System) -> None:
                     f"Use parameters, or disease_free({node.value}).",
                     start.place,
                 )
-        _check(start.density, system.pools[name], system.ages, what, start.place)
+        yield Signed(start.density, system.pools[name], what, start.place)
+
+
+def check_sign(part: Signed, ages: tuple[float, float], node: Node) -> None:
+    """`node` is the part with numbers in its slots."""
+    if not (node.op == "const" and 0 <= node.value < np.inf):
+        _check(node, part.pool, ages, part.what, part.place)
+
+
+def check_signs(system: System) -> None:
+    for part in signed_parts(system):
+        check_sign(part, system.ages, part.node)

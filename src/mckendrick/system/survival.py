@@ -122,16 +122,23 @@ def longest_stay(system: System, name: str) -> float:
     for pulse, share in system.pulses(name).items():
         clock, at = moment_of(pulse)
         if clock is TAU and share.free <= {"a", "tau"}:
-            ages = _probes(system, A, low, high)
+            ages = _probes(system, A, low, high) if "a" in share.free else np.array([high])
             taken = sample(share, {A: ages[ages > low + at], TAU: at})
             ends += [at] if (taken > 1 - 1e-12).all() else []
     return min(ends)
+
+
+def _is_monomial(node: Node) -> bool:
+    """Whether it is a multiple of a power of tau, and so is 0 nowhere else."""
+    parts = walk([node], stop=lambda part: not part.free)
+    return all(part.op in ("mul", "div", "var") for part in parts if part.free)
 
 
 def _pole(hazard: Node) -> float:
     terms = [term for term in summands(hazard) if term.free == {"tau"}]
     poles = [x.args[1] for x in walk(terms) if x.op == "div"]
     poles += [x.args[0] for x in walk(terms) if x.op == "pow"]
+    poles = [x for x in poles if "tau" in x.free and not _is_monomial(x)]
     for end in breakpoints([apply("abs", x) for x in poles], TAU, 0.0, np.inf)[1:-1]:
         gaps = end * np.array([1e-6, 1e-9])
         near, nearer = sample(add_all(terms), {TAU: end - gaps}) * gaps

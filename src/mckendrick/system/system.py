@@ -46,6 +46,21 @@ class Pool:
 
 
 @dataclass(frozen=True)
+class Way:
+    """The stay that a link was stated as. `share` of those who enter take it, and leave by its own
+    `hazard`, whose integral is `tail`, or after a `fixed` time. Without a share, it competes."""
+
+    share: Node | None
+    hazard: Node
+    tail: Node
+    fixed: float | None
+
+    def mapped(self, function: Callable[[Node], Node]) -> "Way":
+        share = self.share and function(self.share)
+        return Way(share, function(self.hazard), function(self.tail), self.fixed)
+
+
+@dataclass(frozen=True)
 class Link:
     """One flow, of one of these kinds.
 
@@ -62,6 +77,7 @@ class Link:
     rate: Node
     name: str | None
     place: str
+    way: Way | None = field(default=None, compare=False)
 
     @property
     def pulse(self) -> Node | None:
@@ -180,6 +196,11 @@ class System:
     @property
     def rates(self) -> list[Node]:
         return [link.rate for link in self.links]
+
+    @property
+    def expressions(self) -> list[Node]:
+        densities = (start.density for start in self.initial.values())
+        return [*self.rates, *self.values.values(), *densities]
 
     def longest_stay(self, name: str) -> float:
         pool = self.pools[name]

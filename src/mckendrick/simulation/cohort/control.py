@@ -17,12 +17,12 @@ from mckendrick.expressions.graph import TAU, A, Node
 from mckendrick.numerics.arrays import distinct, positions
 from mckendrick.numerics.extrapolation import Extrapolation, Result
 from mckendrick.simulation.cohort import judging
-from mckendrick.simulation.cohort.passes import Pass, Passes, Progress
+from mckendrick.simulation.cohort.passes import Pass, Passes
 from mckendrick.simulation.cohort.plan import Detail, Plan, Resolution
 from mckendrick.simulation.cohort.planner import Planner
 from mckendrick.simulation.cohort.polynomials import MOST_NODES
-from mckendrick.simulation.cohort.recording import Request
 from mckendrick.simulation.cohort.tuning import first_pass
+from mckendrick.simulation.interface import Outputs, Progress, Starts
 from mckendrick.system.system import System
 
 _CHEAP_WORK = 1e8  # of a pass that may be spent on what rtol does not bind
@@ -31,7 +31,7 @@ _WARY = 1.5  # on the estimate of the steps' error; set by tests/test_properties
 _ALIKE, _SHARP = 0.05, 3e-3
 
 
-class Solution(NamedTuple):
+class _Estimate(NamedTuple):
     values: Result
     errors: Result
 
@@ -115,7 +115,7 @@ class _Refinement:
 
     def cells(
         self, resolution: Resolution, sharp: int, shortest: int
-    ) -> tuple[Resolution, Solution]:
+    ) -> tuple[Resolution, _Estimate]:
         """Cells that are fine enough, with the correction that finer ones make and its error.
         With `sharp` parts, the steps show all that the cells could miss. To tell the cells' error
         from their own, they may be cut into up to the `shortest` parts."""
@@ -144,7 +144,7 @@ class _Refinement:
                     values[key] += change[key]
                     errors[key] += own[key]
             else:
-                return done.resolution, Solution(values, errors)
+                return done.resolution, _Estimate(values, errors)
 
     def sure_halvings(self, apart: float) -> int:
         """The fewest that can do, after two runs so far apart. At best, a third run's estimate is
@@ -152,7 +152,7 @@ class _Refinement:
         apart /= self.rtol * (30 if self.passes.request.bound else 1)
         return max(1, 1 + int(np.ceil(np.log(apart + 1e-300) / np.log(35) - 0.2)))
 
-    def solve(self, resolution: Resolution) -> tuple[Solution, Pass]:
+    def solve(self, resolution: Resolution) -> tuple[_Estimate, Pass]:
         with self.passes.ahead(self.plan, resolution._replace(parts=4)):  # in case it is needed
             steady, apart = self.steady(resolution)
         sharp = steady.parts * 2 ** int(np.ceil(np.log2(max(apart / _SHARP, 1)) / 2))
@@ -165,8 +165,8 @@ class _Refinement:
             return self.extrapolated(resolution._replace(parts=first), resolution.parts, cells)
 
     def extrapolated(
-        self, resolution: Resolution, least: int, cells: Solution
-    ) -> tuple[Solution, Pass]:
+        self, resolution: Resolution, least: int, cells: _Estimate
+    ) -> tuple[_Estimate, Pass]:
         # Where a kink in the density meets a cut differs from run to run: noise of third order.
         table = Extrapolation(_powers(self.plan), noise=0.05 if self.plan.axes else 0.0)
         spare = 2
@@ -192,10 +192,10 @@ class _Refinement:
                     break
                 spare -= 1
             self.check_reach(done, reached)
-        return Solution({key: x + cells.values[key] for key, x in values.items()}, errors), done
+        return _Estimate({key: x + cells.values[key] for key, x in values.items()}, errors), done
 
 
-def _refined(passes: Passes, planner: Planner) -> tuple[Solution, Pass]:
+def _refined(passes: Passes, planner: Planner) -> tuple[_Estimate, Pass]:
     detail = Detail(3 if passes.rtol > 3e-4 else 4, 1)
     first = Resolution(1, detail, detail)
     while planner.reach <= 1e9:
@@ -209,11 +209,14 @@ def _refined(passes: Passes, planner: Planner) -> tuple[Solution, Pass]:
 
 
 @np.errstate(all="ignore")
-def solve(system: System, request: Request, rtol: float, progress: Progress) -> Solution:
+def solve(
+    system: System, starts: Starts, request: Outputs, rtol: float, progress: Progress
+) -> tuple[Result, Result, int]:
+    """The values, their errors, and the steps of the finest run."""
     # Further times find each total's largest value, and keep the error estimate steady.
     until, more = request.times[-1], 33 * (len(request.times) < 33)
     times = distinct(np.append(request.times, np.linspace(0, until, more)), 0, until)
-    passes = Passes(system, replace(request, times=times), rtol, progress)
+    passes = Passes(system, starts, replace(request, times=times), rtol, progress)
     planner = Planner(passes.system, times, [*(x.weight for x in request.tallies), *passes.fields])
     (values, errors), done = _refined(passes, planner)
     rows = positions(times, request.times)
@@ -230,4 +233,4 @@ def solve(system: System, request: Request, rtol: float, progress: Progress) -> 
     errors = {key: x[rows] for key, x in errors.items()}
     # Extrapolation can take a count of nearly nobody just below zero.
     values = {key: (x if key == "values" else np.maximum(x, 0))[rows] for key, x in values.items()}
-    return Solution(values, errors)
+    return values, errors, (len(done.plan.times) - 1) * done.resolution.parts

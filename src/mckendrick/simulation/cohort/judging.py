@@ -55,7 +55,7 @@ def worst(errors: Result, passes: Passes, done: Pass) -> float:
         largest[aged] = np.maximum(largest[aged], errors["bands"].max(axis=(0, 2)))
     # Where only the final counts are wanted, the timing of the totals may be looser.
     relative = (largest / done.sizes).max() / (30 if passes.request.bound else 1)
-    for tallies in passes.request.bound:
+    for tallies in map(list, passes.request.bound):
         whole = done.result["tallies"][-1, tallies].sum() + 1e-300
         relative = max(relative, late(errors["tallies"][:, tallies]).max() / whole)
     return float(relative)

@@ -12,9 +12,10 @@ from mckendrick.errors import ConvergenceError, InputError, McKendrickError
 from mckendrick.numerics.arrays import Array
 from mckendrick.simulation.cohort.plan import Plan, Resolution
 from mckendrick.simulation.cohort.preparation import prepare
-from mckendrick.simulation.cohort.recording import Request, record
+from mckendrick.simulation.cohort.recording import record
 from mckendrick.simulation.cohort.run import Run, Size
 from mckendrick.simulation.cohort.scheme import Scheme
+from mckendrick.simulation.interface import Outputs, Progress, Starts
 from mckendrick.system.system import System
 
 # Limits on one pass. A unit of work is one instruction on one node.
@@ -23,8 +24,6 @@ MAX_BYTES = 3e9
 
 _WORTH_A_THREAD = 1e8
 
-# Called with the number of the pass, the work done since the last call, and the pass's whole work.
-Progress = Callable[[int, float, float], None]
 _Report = Callable[[float, float], None]
 
 
@@ -71,11 +70,13 @@ class _Ahead:
 
 
 class Passes:
-    def __init__(self, system: System, request: Request, rtol: float, progress: Progress) -> None:
+    def __init__(
+        self, system: System, starts: Starts, request: Outputs, rtol: float, progress: Progress
+    ) -> None:
         # As values, the fields come to read the parts into which pools are split.
         fields = {f"field {k}": node for k, node in enumerate(request.fields)}
         system = replace(system, values={**system.values, **fields})
-        self.prepared = prepare(system, float(request.times[-1]))
+        self.prepared = prepare(system, starts, float(request.times[-1]))
         values = dict(self.prepared.system.values)
         self.fields = [values.pop(name) for name in fields]
         self.system = replace(self.prepared.system, values=values)

@@ -9,7 +9,7 @@ from mckendrick.expressions import landmarks
 from mckendrick.expressions.algebra import rebuild, substitute
 from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
 from mckendrick.numerics.arrays import Array
-from mckendrick.steady.initial import initial_state
+from mckendrick.simulation.interface import Starts
 from mckendrick.system.splitting import separate_arrivals, split, with_point_mass
 from mckendrick.system.system import Start, System
 
@@ -70,9 +70,9 @@ def _by_entry_age(system: System, name: str, found: dict[str, tuple[float, float
     return replace(system, links=tuple(links), initial=initial)
 
 
-def prepare(system: System, until: float) -> Prepared:
+def prepare(system: System, starts: Starts, until: float) -> Prepared:
     initial: dict[str, Start] = {}
-    for name, start in initial_state(system):
+    for name, start in starts:
         if system.pools[name].timed and not start.spread:
             system = with_point_mass(system, name, ":start", T, 0.0)
             name += ":start"

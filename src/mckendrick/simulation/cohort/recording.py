@@ -1,33 +1,17 @@
 """What one run writes down at each output time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from mckendrick.expressions.graph import A, Node
+from mckendrick.expressions.graph import A
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.cohort.polynomials import rebin
 from mckendrick.simulation.cohort.run import Run
-from mckendrick.simulation.cohort.scheme import Tally
 from mckendrick.simulation.cohort.stepping import Log
-
-
-@dataclass(frozen=True)
-class Request:
-    """`ages` maps the names of results to the edges of their age bands. Each list of tallies in
-    `bound` must meet the tolerance at the end, against its sum. `fields` are summed over
-    `field_bands`."""
-
-    times: Array
-    ages: dict[str, Array]
-    durations: Array | None = None
-    tallies: Sequence[Tally] = ()
-    bound: Sequence[list[int]] = ()
-    fields: Sequence[Node] = ()
-    field_bands: Array | None = None
+from mckendrick.simulation.interface import Outputs
 
 
 def _rebinned(people: Array, mesh: Mesh, bands: Array) -> Array:
@@ -64,7 +48,7 @@ def _by_duration(run: Run, name: str, time: float, ages: Array | None, durations
     return joint * by_duration / np.maximum(joint.sum(axis=0), 1e-300)
 
 
-def _note_durations(run: Run, request: Request, row: int, found: dict[str, Array]) -> None:
+def _note_durations(run: Run, request: Outputs, row: int, found: dict[str, Array]) -> None:
     assert request.durations is not None
     system = run.scheme.system
     timed = system.owners_with("timed")
@@ -83,7 +67,7 @@ def _note_durations(run: Run, request: Request, row: int, found: dict[str, Array
             found["joint"][row, both.index(pool.owner)] += part(request.ages["profile"])
 
 
-def _log(run: Run, request: Request) -> tuple[Log, dict[str, Array]]:
+def _log(run: Run, request: Outputs) -> tuple[Log, dict[str, Array]]:
     """With views of the sums by band that it will hold."""
     scheme, system = run.scheme, run.scheme.system
     bounded = [x for (kind, _), x in scheme.observed.items() if kind == "totals"]
@@ -115,7 +99,7 @@ def _log(run: Run, request: Request) -> tuple[Log, dict[str, Array]]:
     return log, views
 
 
-def record(run: Run, request: Request, report: Callable[[float], None]) -> dict[str, Array]:
+def record(run: Run, request: Outputs, report: Callable[[float], None]) -> dict[str, Array]:
     """Arrays with time first. They stop short, in NaN, once a total or a rate is not finite."""
     scheme, system = run.scheme, run.scheme.system
     (log, profiles), stays = _log(run, request), dict[str, Array]()

@@ -8,8 +8,7 @@ step, and moves people without making or losing any.
 A pulse in age or duration acts on those who have crossed it in the last half move.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 from mckendrick.expressions.algebra import substitute
@@ -17,18 +16,11 @@ from mckendrick.expressions.graph import ONE, TAU, A, Node, T, add_all, apply, w
 from mckendrick.expressions.landmarks import moment_of
 from mckendrick.simulation.cohort.assembler import BY_AGE, NUMBER, Assembler, Assignments, Value
 from mckendrick.simulation.cohort.reading import STEP, Reading
+from mckendrick.simulation.interface import Tally
 from mckendrick.system import sums
 from mckendrick.system.system import Link, System
 
 Moved = list[tuple[Link, Value]]  # people who took each link, by age if they have one
-
-
-@dataclass(frozen=True)
-class Tally:
-    """A count of all who have taken some links, each with a `weight` by age."""
-
-    takes: Callable[[System, Link], bool]
-    weight: Node = ONE
 
 
 class Scheme:

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
-from mckendrick.expressions.algebra import substitute
+from mckendrick.expressions.algebra import gathered, substitute
 from mckendrick.expressions.graph import A, Node, apply, atoms_of, const
-from mckendrick.model.lowering import gathered
 from mckendrick.numerics.arrays import Array
 from mckendrick.steady.collocation.equations import Equations, supply
 from mckendrick.steady.collocation.grid import FINE, grid_for
