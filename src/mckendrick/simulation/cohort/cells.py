@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.jit import compiled
+from mckendrick.numerics.jit import compiled, inlined
+from mckendrick.numerics.pointers import Pointer
 
 OPS = (
     *("add", "sub", "mul", "div", "pow", "min", "max", "lt", "le", "eq", "where"),
@@ -26,21 +26,24 @@ CALL, BEGIN, FINISH, LOOK, NOTE = range(40, 45)  # the machine hands these back
 
 LANES = 32  # a vector's room is a multiple of this, so that loops need no slow remainder
 
+_LOG_2, _LOG2_E = math.log(2), 1 / math.log(2)
+_BIAS, _FRACTION_BITS = 1023, 52  # of a float
+
 
 @compiled
-def fill(out: Array, n: int, value: float) -> None:
+def fill(out: Pointer, n: int, value: float) -> None:
     for i in range(n):
         out[i] = value
 
 
 @compiled
-def copy(out: Array, x: Array, n: int) -> None:
+def copy(out: Pointer, x: Pointer, n: int) -> None:
     for i in range(n):
         out[i] = x[i]
 
 
 @compiled
-def elementwise(op: int, count: int, out: Array, x: Array, y: Array, z: Array) -> None:
+def elementwise(op: int, count: int, out: Pointer, x: Pointer, y: Pointer, z: Pointer) -> None:
     n = count if count == 1 else (count + LANES - 1) // LANES * LANES
     if op == MUL:
         for i in range(n):
@@ -91,11 +94,27 @@ def elementwise(op: int, count: int, out: Array, x: Array, y: Array, z: Array) -
         for i in range(n):
             out[i] = z[i] if x[i] == 0 else y[i] if x[i] == x[i] else np.nan
     elif op == EXP:
-        for i in range(count):
-            out[i] = np.exp(x[i])
+        for i in range(n):
+            out[i] = _exp(x[i])
     else:
         for i in range(count):
             out[i] = _rare(op, x[i], y[i])
+
+
+@inlined
+def _exp(x: float) -> float:
+    """exp(x) = 2^k exp(r) with |r| <= log(2) / 2, by Taylor's series. Unlike the C library's, it
+    vectorises. It is right to 6e-16 (1 + |x|), about as well as x itself determines it."""
+    twos = x * _LOG2_E
+    # At the ends of a float's exponent field, 2^k is nothing or infinite.
+    twos = -_BIAS if twos < -_BIAS else _BIAS + 1 if twos > _BIAS + 1 else twos
+    k = np.floor(twos + 0.5)
+    r = (twos - k) * _LOG_2
+    total = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r / 479001600)))
+    total = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * total)))
+    total = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * total)))
+    exponent = np.int32(k + _BIAS if k == k else 0.0)
+    return total * np.int64(np.int64(exponent) << _FRACTION_BITS).view(np.float64)
 
 
 @compiled
@@ -150,7 +169,7 @@ def _gamma_tail(shape: float, x: float) -> float:
 
 
 @compiled
-def _band(constants: Array, at: int, x: float) -> int:
+def _band(constants: Pointer, at: int, x: float) -> int:
     """The band of `x` among edges that are stored after their number."""
     low, high = 0, int(constants[at])
     while low < high:
@@ -160,11 +179,11 @@ def _band(constants: Array, at: int, x: float) -> int:
 
 
 @compiled
-def table(constants: Array, at: int, out: Array, x: Array, y: Array) -> None:
+def table(constants: Pointer, at: int, n: int, out: Pointer, x: Pointer, y: Pointer) -> None:
     edges = int(constants[at])
     second = at + 1 + edges
     later = int(constants[second])
-    for i in range(len(out)):
+    for i in range(n):
         band = _band(constants, at, x[i])
         if later:
             band = band * (later + 1) + _band(constants, second, y[i])
@@ -172,7 +191,7 @@ def table(constants: Array, at: int, out: Array, x: Array, y: Array) -> None:
 
 
 @compiled
-def dot(x: Array, y: Array, n: int) -> float:
+def dot(x: Pointer, y: Pointer, n: int) -> float:
     total = 0.0
     for i in range(n):
         total += 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
@@ -180,7 +199,7 @@ def dot(x: Array, y: Array, n: int) -> float:
 
 
 @compiled
-def summed(x: Array, n: int) -> float:
+def summed(x: Pointer, n: int) -> float:
     total = 0.0
     for i in range(n):
         total += x[i]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled
+from mckendrick.numerics.pointers import Pointer, ahead
 from mckendrick.simulation.cohort.cells import dot, fill
 from mckendrick.simulation.cohort.polynomials import NODES, WEIGHTS, density, lagrange
 
@@ -11,10 +11,11 @@ _RECURRENCE = np.arange(16) / np.arange(1, 17)  # of Legendre's polynomials
 
 
 @compiled
-def sample(edges: Array, order: int, out: Array, field: Array, ages: Array) -> None:
-    """A field at other ages. An age on an edge belongs to the younger cell."""
-    n = len(edges) - 1
-    for i in range(len(out)):
+def sample(
+    edges: Pointer, n: int, order: int, count: int, out: Pointer, field: Pointer, ages: Pointer
+) -> None:
+    """A field on `n` cells at `count` other ages. One on an edge belongs to the younger cell."""
+    for i in range(count):
         out[i] = 0.0
         if n and edges[0] <= ages[i] <= edges[n]:
             k, high = 0, n - 1
@@ -27,10 +28,10 @@ def sample(edges: Array, order: int, out: Array, field: Array, ages: Array) -> N
 
 
 @compiled
-def outlet(edges: Array, order: int, out: Array, at: float) -> None:
+def outlet(edges: Pointer, cells: int, order: int, out: Pointer, at: float) -> None:
     """Weights on the people at each node that give their density just before `at`."""
-    fill(out, (len(edges) - 1) * order, 0.0)
-    for k in range(len(edges) - 1):
+    fill(out, cells * order, 0.0)
+    for k in range(cells):
         if abs(edges[k + 1] - at) <= 1e-9 * at:
             for j in range(order):
                 out[k * order + j] = density(order, j, 1.0) / (edges[k + 1] - edges[k])
@@ -39,7 +40,7 @@ def outlet(edges: Array, order: int, out: Array, at: float) -> None:
 
 @compiled
 def _exchange(
-    modes: Array, degrees: int, u: float, people: float, gather: bool | np.bool_
+    modes: Pointer, degrees: int, u: float, people: float, gather: bool | np.bool_
 ) -> float:
     """Add people at `u` to a panel's Legendre moments, or sum its series there."""
     before, value, total = 0.0, 1.0, 0.0
@@ -52,25 +53,32 @@ def _exchange(
 
 
 @compiled
-def kernel(constants: Array, edges: Array, order: int, out: Array, people: Array) -> None:
+def kernel(
+    constants: Pointer, edges: Pointer, cells: int, order: int, out: Pointer, people: Pointer
+) -> None:
     """A contact sum: Legendre moments of `people` on fixed panels, through two matrices, and
     back. Stored as: degrees, rank, number of panels, their edges, the matrices, working space."""
     degrees, rank, panels = int(constants[0]), int(constants[1]), int(constants[2])
     size = panels * degrees
-    ends, matrices = constants[3:], constants[4 + panels :]
-    modes, middle = matrices[2 * rank * size :], matrices[2 * rank * size + size :]
+    ends, matrices = ahead(constants, 3), ahead(constants, 4 + panels)
+    modes, middle = ahead(matrices, 2 * rank * size), ahead(matrices, 2 * rank * size + size)
     fill(modes, size, 0.0)
     for stage in range(2):
         gather, panel = stage == 0, 0
-        fill(out, (len(edges) - 1) * order, 0.0)
-        for i in range(len(edges) - 1):
-            left, right, own, sums = edges[i], edges[i + 1], people[i * order :], out[i * order :]
+        fill(out, cells * order, 0.0)
+        for i in range(cells):
+            left, right, own, sums = (
+                edges[i],
+                edges[i + 1],
+                ahead(people, i * order),
+                ahead(out, i * order),
+            )
             low = left
             while low < right:  # each part of the cell in its own panel
                 while panel < panels - 1 and ends[panel + 1] <= low:
                     panel += 1
                 upto = min(right, ends[panel + 1]) if panel < panels - 1 else right
-                share, series = (upto - low) / (right - left), modes[panel * degrees :]
+                share, series = (upto - low) / (right - left), ahead(modes, panel * degrees)
                 for q in range(order):
                     age, weight = low + NODES[order, q] * (upto - low), share * WEIGHTS[order, q]
                     u = (2 * age - ends[panel] - ends[panel + 1]) / (ends[panel + 1] - ends[panel])
@@ -83,6 +91,6 @@ def kernel(constants: Array, edges: Array, order: int, out: Array, people: Array
                         sums[j] += value * weight * density(order, j, x)
                 low = upto
         for r in range(rank if gather else 0):
-            middle[r] = dot(matrices[r * size :], modes, size)
+            middle[r] = dot(ahead(matrices, r * size), modes, size)
         for j in range(size if gather else 0):
-            modes[j] = dot(matrices[rank * (size + j) :], middle, rank)
+            modes[j] = dot(ahead(matrices, rank * (size + j)), middle, rank)

@@ -6,8 +6,8 @@ over one axis of duration nodes, or a plane with a row for each duration node.
 
 from typing import NamedTuple
 
-from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, inlined
+from mckendrick.numerics.pointers import Pointer, ahead
 from mckendrick.simulation.cohort.cells import (
     CALL,
     DOT,
@@ -34,24 +34,28 @@ from mckendrick.simulation.cohort.polynomials import WEIGHTS
 # The columns of the code: the result and operands are places in memory, and the shape is that of
 # the largest of them. FORM tells whether the last operand runs over age (1), duration (2) or both.
 OP, RESULT, X, Y, Z, AXIS, AGED, FORM, DATA = range(9)
+COLUMNS = 9
 
 
 class Machine(NamedTuple):
-    memory: Array
-    code: Array
-    constants: Array
-    nodes: Array  # how many are in use, by axis; axis 0 is age
-    orders: Array  # the nodes to a cell, by axis
-    edges: Array  # of the cells, by axis
+    memory: Pointer
+    code: Pointer
+    constants: Pointer
+    nodes: Pointer  # how many are in use, by axis; axis 0 is age
+    orders: Pointer  # the nodes to a cell, by axis
+    edges: Pointer  # of the cells, by axis
+    most_edges: int  # on one axis
 
 
 @compiled
-def _enter(machine: Machine, out: Array, people: Array, axis: int, aged: int, form: int) -> None:
+def _enter(
+    machine: Machine, out: Pointer, people: Pointer, axis: int, aged: int, form: int
+) -> None:
     """Spread people evenly over the first cell of each clock that they start."""
     down, across = machine.orders[axis] if axis else 1, machine.orders[0] if aged else 1
     columns = machine.nodes[0] if aged else 1
     for row in range(down):
-        line, share = out[row * columns :], WEIGHTS[down, row]
+        line, share = ahead(out, row * columns), WEIGHTS[down, row]
         for i in range(columns if form else across):
             line[i] += share * (people[i] if form else people[0] * WEIGHTS[across, i])
 
@@ -59,21 +63,22 @@ def _enter(machine: Machine, out: Array, people: Array, axis: int, aged: int, fo
 @inlined
 def execute(machine: Machine, at: int) -> int:
     """Run instructions up to one that the caller must carry out, and give its place."""
-    memory, code, nodes = machine.memory, machine.code, machine.nodes
-    while code[at, OP] < CALL:
-        op = code[at, OP]
-        axis, aged, form = code[at, AXIS], code[at, AGED], code[at, FORM]
+    memory, nodes = machine.memory, machine.nodes
+    while machine.code[at * COLUMNS + OP] < CALL:
+        code = ahead(machine.code, at * COLUMNS)
+        op = code[OP]
+        axis, aged, form = code[AXIS], code[AGED], code[FORM]
         rows, columns = nodes[axis] if axis else 1, nodes[0] if aged else 1
-        out, x, y = memory[code[at, RESULT] :], memory[code[at, X] :], memory[code[at, Y] :]
+        out, x, y = ahead(memory, code[RESULT]), ahead(memory, code[X]), ahead(memory, code[Y])
         n = rows * columns
         if op < TABLE:
-            elementwise(op, n, out, x, y, memory[code[at, Z] :])
+            elementwise(op, n, out, x, y, ahead(memory, code[Z]))
         elif op == SPREAD:
             for row in range(rows if form else 1):
                 if form == 1:
-                    copy(out[row * columns :], x, columns)
+                    copy(ahead(out, row * columns), x, columns)
                 else:
-                    fill(out[row * columns :], columns if form else n, x[row])
+                    fill(ahead(out, row * columns), columns if form else n, x[row])
         elif op == DOT:
             out[0] = dot(x, y, n)
         elif op == SUM:
@@ -81,7 +86,7 @@ def execute(machine: Machine, at: int) -> int:
         elif op in (DOT_BY_AGE, SUM_BY_AGE):
             fill(out, columns, 0.0)
             for row in range(rows):
-                u, v, plain = x[row * columns :], y[row * columns :], op == SUM_BY_AGE
+                u, v, plain = ahead(x, row * columns), ahead(y, row * columns), op == SUM_BY_AGE
                 factor = 1.0 if plain else y[row]
                 if plain or form == 2:
                     for i in range(columns):
@@ -90,21 +95,21 @@ def execute(machine: Machine, at: int) -> int:
                     for i in range(columns):
                         out[i] += 0.0 if (u[i] == 0) | (v[i] == 0) else u[i] * v[i]
         elif op == ENTER:
-            copy(out, x, n if code[at, RESULT] != code[at, X] else 0)
+            copy(out, x, n if code[RESULT] != code[X] else 0)
             _enter(machine, out, y, axis, aged, form)
         elif op == RECAST:  # from a vector over age to one over the other person's age
             copy(out, x, nodes[0])
         elif op == TABLE:
-            table(machine.constants, code[at, DATA], out[:n], x, y)
+            table(machine.constants, code[DATA], n, out, x, y)
         else:
             axis = axis if op == OUTLET else 0
             order = machine.orders[axis]
-            edges = machine.edges[axis, : nodes[axis] // order + 1]
+            edges, cells = ahead(machine.edges, axis * machine.most_edges), nodes[axis] // order
             if op == KERNEL:
-                kernel(machine.constants[code[at, DATA] :], edges, order, out, x)
+                kernel(ahead(machine.constants, code[DATA]), edges, cells, order, out, x)
             elif op == SAMPLE:
-                sample(edges, order, out[:n], x, y)
+                sample(edges, cells, order, n, out, x, y)
             else:
-                outlet(edges, order, out, x[0])
+                outlet(edges, cells, order, out, x[0])
         at += 1
     return at

@@ -9,6 +9,7 @@ import numpy as np
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, entry_point
 from mckendrick.numerics.panels import rule
+from mckendrick.numerics.pointers import Pointer, ahead, pointers
 
 MOST_NODES = 6
 
@@ -50,14 +51,39 @@ def _primitive(order: int, node: int, x: float) -> float:
 @entry_point
 def rebin(people: Array, edges: Array, order: int, bands: Array, out: Array, signed: bool) -> None:
     """Add the people in cells to the bands. Unless `signed`, no cell takes from a band."""
+    cells, count = len(edges) - 1, len(bands)
+    add_to_bands(
+        pointers(people),
+        pointers(edges),
+        cells,
+        order,
+        pointers(bands),
+        count,
+        pointers(out),
+        signed,
+    )
+
+
+@compiled
+def add_to_bands(
+    people: Pointer,
+    edges: Pointer,
+    cells: int,
+    order: int,
+    bands: Pointer,
+    count: int,
+    out: Pointer,
+    signed: bool,
+) -> None:
+    """As `rebin`, with `count` edges of bands."""
     band = 0
-    for i in range(len(edges) - 1):
-        left, right, own = edges[i], edges[i + 1], people[i * order :]
+    for i in range(cells):
+        left, right, own = edges[i], edges[i + 1], ahead(people, i * order)
         whole, start, before = 0.0, 0.0, 0.0
         for j in range(order):
             whole += own[j]
             start += own[j] * _primitive(order, j, 0.0)
-        while band < len(bands):  # the band's upper edge; below the first there is no band
+        while band < count:  # the band's upper edge; below the first there is no band
             upto, ends = whole, bands[band] >= right - 1e-12 * right
             if bands[band] <= left + 1e-12 * left and not ends:
                 upto = 0.0

@@ -9,59 +9,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, inlined
+from mckendrick.numerics.pointers import Pointer, ahead
 from mckendrick.simulation.cohort.polynomials import MOST_NODES, NODES, WEIGHTS, density, lagrange
 
 SOURCE, TARGET, RUN = range(3)
-_WHOLE = MOST_NODES  # the row of a matrix for the piece as a whole
+_WHOLE = MOST_NODES * MOST_NODES  # where in a matrix the row is for the piece as a whole
+_LINK, _MATRIX = 3, (MOST_NODES + 1) * MOST_NODES  # the numbers in each
 
 
 class Pieces(NamedTuple):
     """A row of `links` is a run of cells that stay whole, or (run 0) a piece of one cell.
     The target -1 is outside."""
 
-    links: Array
-    matrices: Array  # for each piece, from the nodes of its source to those of its target
-    sums: Array  # working space for one cell
+    links: Pointer
+    matrices: Pointer  # for each piece, from the nodes of its source to those of its target
+    sums: Pointer  # working space for one cell
 
     @classmethod
     def room_for(cls, cells: int) -> "Pieces":
-        links = np.zeros((2 * cells + 3, 3), dtype=np.int64)
-        return cls(links, np.zeros((len(links), MOST_NODES + 1, MOST_NODES)), np.zeros(MOST_NODES))
+        links = np.zeros((2 * cells + 3, _LINK), dtype=np.int64)
+        return cls(links, np.zeros((len(links), _MATRIX)), np.zeros(MOST_NODES))
 
 
 @inlined
 def _fill_matrix(
-    matrix: Array, row: Array, order: int, low: float, high: float, start: float, end: float
+    matrix: Pointer, row: Pointer, order: int, low: float, high: float, start: float, end: float
 ) -> None:
     """For the piece from `low` to `high` of its source, and `start` to `end` of its target."""
-    for k in range(MOST_NODES + 1):
-        for j in range(MOST_NODES):
-            matrix[k, j] = 0.0
+    for k in range(_MATRIX):
+        matrix[k] = 0.0
     for q in range(order):
         x, weight = NODES[order, q], WEIGHTS[order, q] * (high - low)
         here, there = low + x * (high - low), start + x * (end - start)
         if high - low == 1:  # the points are the source's own nodes
-            matrix[_WHOLE, q] = 1.0
+            matrix[_WHOLE + q] = 1.0
             for k in range(order):
-                matrix[k, q] = lagrange(order, k, there)
+                matrix[k * MOST_NODES + q] = lagrange(order, k, there)
             continue
         for j in range(MOST_NODES):
             row[j] = weight * density(order, j, here)
-            matrix[_WHOLE, j] += row[j]
+            matrix[_WHOLE + j] += row[j]
         for k in range(q if end - start == 1 else 0, q + 1 if end - start == 1 else order):
             share = 1.0 if end - start == 1 else lagrange(order, k, there)
             for j in range(MOST_NODES):
-                matrix[k, j] += share * row[j]
+                matrix[k * MOST_NODES + j] += share * row[j]
 
 
 @compiled
-def overlap(pieces: Pieces, old: Array, new: Array, order: int, near: float, leave: bool) -> int:
+def overlap(
+    pieces: Pieces,
+    old: Pointer,
+    old_cells: int,
+    new: Pointer,
+    cells: int,
+    order: int,
+    near: float,
+    leave: bool,
+) -> int:
     """List how the cells with the edges `old` fall into those with the edges `new`, and give the
     number of pieces. Edges `near` each other are one. People pass the last edge only if `leave`."""
-    links, rows, k, cells = pieces.links, 0, 0, len(new) - 1
-    for i in range(len(old) - 1):
+    links, rows, k = pieces.links, 0, 0
+    for i in range(old_cells):
         left, right = old[i], old[i + 1]
         here = left
         while here < right:
@@ -70,15 +79,15 @@ def overlap(pieces: Pieces, old: Array, new: Array, order: int, near: float, lea
             upto = right if k >= cells - 1 + leave or new[k + 1] >= right - near else new[k + 1]
             start, end = (new[k], new[k + 1]) if k < cells else (left, right)
             whole = k < cells and here == left and max(abs(start - left), abs(end - right)) <= near
-            run = links[rows - 1, RUN] if rows and whole else 0
-            if run and links[rows - 1, TARGET] + run == k:
-                links[rows - 1, RUN] += 1
+            run = links[(rows - 1) * _LINK + RUN] if rows and whole else 0
+            if run and links[(rows - 1) * _LINK + TARGET] + run == k:
+                links[(rows - 1) * _LINK + RUN] += 1
             else:
-                links[rows, SOURCE], links[rows, RUN] = i, 1 if whole else 0
-                links[rows, TARGET] = k if k < cells else -1
+                links[rows * _LINK + SOURCE], links[rows * _LINK + RUN] = i, 1 if whole else 0
+                links[rows * _LINK + TARGET] = k if k < cells else -1
                 if not whole:
                     _fill_matrix(
-                        pieces.matrices[rows],
+                        ahead(pieces.matrices, rows * _MATRIX),
                         pieces.sums,
                         order,
                         (here - left) / (right - left),
@@ -93,7 +102,14 @@ def overlap(pieces: Pieces, old: Array, new: Array, order: int, near: float, lea
 
 @compiled
 def _keep_positive(
-    cell: Array, order: int, apart: int, depth: int, down: int, sums: Array, piece: Array
+    cell: Pointer,
+    order: int,
+    apart: int,
+    depth: int,
+    down: int,
+    sums: Pointer,
+    piece: Pointer,
+    is_piece: bool | np.bool_,
 ) -> None:
     """Keep a piece of a cell, or else each of its nodes, from holding fewer than nobody.
 
@@ -107,11 +123,11 @@ def _keep_positive(
             total += cell[j * apart + d * down]
         sums[j], whole = total, whole + total
     for j in range(order):
-        if len(piece):
+        if is_piece:
             part, share = part + piece[j] * sums[j], share + piece[j] * WEIGHTS[order, j]
         else:
             part, share = sums[j], WEIGHTS[order, j]
-        if part < 0 and (j == order - 1 or not len(piece)):
+        if part < 0 and (j == order - 1 or not is_piece):
             even = max(share * whole, 0.0)
             kept = min(kept, even / (even - part) * (1 - 1e-12))
     for d in range(depth if kept < 1 else 0):
@@ -125,7 +141,7 @@ def _keep_positive(
 
 @compiled
 def tilt(
-    people: Array, edges: Array, order: int, apart: int, depth: int, down: int, row: Array
+    people: Pointer, edges: Pointer, order: int, apart: int, depth: int, down: int, row: Pointer
 ) -> None:
     """Give the first cell, which was filled evenly, the slope toward the next.
 
@@ -136,7 +152,7 @@ def tilt(
     for j in range(order):
         row[j] = density(order, j, beyond / other) * (own / other)
     for d in range(depth):
-        first, second, rise = people[d * down :], people[d * down + order * apart :], 0.0
+        first, second, rise = ahead(people, d * down), ahead(people, d * down + order * apart), 0.0
         for j in range(order):
             rise += second[j * apart] * row[j] - first[j * apart]
         rise *= own / (own / 2 + beyond)
@@ -145,7 +161,7 @@ def tilt(
 
 
 @compiled
-def _least(people: Array, order: int) -> float:
+def _least(people: Pointer, order: int) -> float:
     """Of the first nodes."""
     least = 0.0
     for j in range(MOST_NODES):
@@ -154,7 +170,7 @@ def _least(people: Array, order: int) -> float:
 
 
 @compiled
-def _weighted(people: Array, order: int, weights: Array) -> float:
+def _weighted(people: Pointer, order: int, weights: Pointer) -> float:
     """The sum over the first nodes. A loop of fixed length is unrolled."""
     total = 0.0
     for j in range(MOST_NODES):
@@ -163,7 +179,7 @@ def _weighted(people: Array, order: int, weights: Array) -> float:
 
 
 @compiled
-def _add(target: Array, source: Array, factor: float, n: int) -> None:
+def _add(target: Pointer, source: Pointer, factor: float, n: int) -> None:
     for i in range(n):
         target[i] += factor * source[i]
 
@@ -173,8 +189,8 @@ def carry(
     pieces: Pieces,
     rows: int,
     order: int,
-    source: Array,
-    target: Array,
+    source: Pointer,
+    target: Pointer,
     apart: int,
     depth: int,
     down: int,
@@ -184,34 +200,48 @@ def carry(
     the numbers at one node lie next to each other; see `_keep_positive`."""
     links, size, lost = pieces.links, order * apart, 0.0
     if rows and (depth > 1 or _least(source, order) < 0):
-        _keep_positive(source, order, apart, depth, down, pieces.sums, pieces.sums[:0])
+        _keep_positive(source, order, apart, depth, down, pieces.sums, pieces.sums, np.False_)
     for row in range(rows):
-        i, piece = links[row, SOURCE], pieces.matrices[row, _WHOLE]
-        cut = (row and links[row - 1, SOURCE] == i) or (
-            row + 1 < rows and links[row + 1, SOURCE] == i
+        i, piece = links[row * _LINK + SOURCE], ahead(pieces.matrices, row * _MATRIX + _WHOLE)
+        cut = (row and links[(row - 1) * _LINK + SOURCE] == i) or (
+            row + 1 < rows and links[(row + 1) * _LINK + SOURCE] == i
         )
-        if cut and (depth > 1 or _weighted(source[i * size :], order, piece) < 0):
-            _keep_positive(source[i * size :], order, apart, depth, down, pieces.sums, piece)
+        if cut and (depth > 1 or _weighted(ahead(source, i * size), order, piece) < 0):
+            _keep_positive(
+                ahead(source, i * size), order, apart, depth, down, pieces.sums, piece, np.True_
+            )
     for row in range(rows):
-        k, run, matrix = links[row, TARGET], links[row, RUN], pieces.matrices[row]
-        people, into = source[links[row, SOURCE] * size :], target[max(k, 0) * size :]
+        k, run, matrix = (
+            links[row * _LINK + TARGET],
+            links[row * _LINK + RUN],
+            ahead(pieces.matrices, row * _MATRIX),
+        )
+        people, into = (
+            ahead(source, links[row * _LINK + SOURCE] * size),
+            ahead(target, max(k, 0) * size),
+        )
         if run:
             for d in range(1 if apart > 1 else depth):
-                _add(into[d * new_down :], people[d * down :], 1.0, run * size)
+                _add(ahead(into, d * new_down), ahead(people, d * down), 1.0, run * size)
         elif k < 0:
             for j in range(order):
                 for d in range(depth):
-                    lost += matrix[_WHOLE, j] * people[j * apart + d * down]
+                    lost += matrix[_WHOLE + j] * people[j * apart + d * down]
         elif apart > 1:
             for node in range(order):
                 for j in range(order):
-                    _add(into[node * apart :], people[j * apart :], matrix[node, j], depth)
+                    _add(
+                        ahead(into, node * apart),
+                        ahead(people, j * apart),
+                        matrix[node * MOST_NODES + j],
+                        depth,
+                    )
         else:
             for d in range(depth):
-                these, those = people[d * down :], into[d * new_down :]
+                these, those = ahead(people, d * down), ahead(into, d * new_down)
                 for node in range(order):
-                    those[node] += _weighted(these, order, matrix[node])
-        full = k >= 0 and not run and (row + 1 == rows or links[row + 1, TARGET] != k)
+                    those[node] += _weighted(these, order, ahead(matrix, node * MOST_NODES))
+        full = k >= 0 and not run and (row + 1 == rows or links[(row + 1) * _LINK + TARGET] != k)
         if full and (depth > 1 or _least(into, order) < 0):
-            _keep_positive(into, order, apart, depth, new_down, pieces.sums, pieces.sums[:0])
+            _keep_positive(into, order, apart, depth, new_down, pieces.sums, pieces.sums, np.False_)
     return lost

@@ -18,7 +18,7 @@ def _rebinned(people: Array, mesh: Mesh, bands: Array) -> Array:
     """People by node, along the rows, as people by band."""
     found = np.zeros((len(people), len(bands) - 1))
     for row, out in zip(np.ascontiguousarray(people), found, strict=True):
-        rebin(row, mesh.edges, mesh.order, bands, out, len(people) > 1)
+        rebin(row, mesh.edges, mesh.order, np.array(bands, dtype=float), out, len(people) > 1)
     return found
 
 
@@ -95,6 +95,9 @@ def _log(run: Run, request: Outputs) -> tuple[Log, dict[str, Array]]:
         np.array(sums, dtype=np.int64).reshape(-1, 5),
         np.concatenate([np.empty(0), *(edges for edges, _, _ in wanted.values())]),
         profiles,
+        number_count=len(values),
+        sum_count=len(sums),
+        band_count=profiles.shape[1],
     )
     return log, views
 

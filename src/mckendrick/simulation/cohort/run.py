@@ -19,7 +19,7 @@ from mckendrick.simulation.cohort.projection import Pieces
 from mckendrick.simulation.cohort.scheme import Scheme
 from mckendrick.simulation.cohort.starting import initial_people
 from mckendrick.simulation.cohort.stepping import AT, DONE, Course, Log
-from mckendrick.simulation.cohort.transport import START, Cohorts
+from mckendrick.simulation.cohort.transport import RANKS, Cohorts
 
 _PATIENCE = 0.05  # seconds in the compiled loop, so that progress shows and Ctrl-C is heard
 
@@ -112,14 +112,16 @@ class Run:
             nodes=np.zeros(len(size.nodes), dtype=np.int64),
             orders=np.array([x.order for x in size.details], dtype=np.int64),
             edges=np.zeros((len(size.axes), most)),
+            most_edges=most,
         )
         numbers = scheme.assembler.numbers
         self.machine.memory[self.offsets[[x.register for x in numbers.values()]]] = list(numbers)
         self.cohorts = self._cohorts(most, plan.step / parts)
         outputs = np.append(positions(plan.times, times) * parts, -1).astype(np.int64)
         progress = np.zeros(3, dtype=np.int64)
+        pinned = plan.pinned.astype(np.int64)
         self.course = Course(
-            plan.times, plan.pinned, parts, plan.step / parts, outputs, progress, np.zeros(1)
+            plan.times, pinned, parts, plan.step / parts, outputs, progress, np.zeros(1)
         )
 
     def _cohorts(self, most: int, step: float) -> Cohorts:
@@ -127,24 +129,27 @@ class Run:
         pairs = zip(scheme.nodes, scheme.widths, strict=True)
         blocks = [(self.place(x), *x.shape) for x in scheme.blocks.values() if any(x.shape)]
         cohorts = Cohorts(
-            moving=np.full((axes, most, 2), np.inf),
+            started=np.full((axes, most), np.inf),
+            lasts=np.full((axes, most), np.inf),
             room=np.array(size.edges, dtype=np.int64),
             edges_in_use=np.zeros(axes, dtype=np.int64),
             cuts=np.full((axes, most), np.inf),
             pulses=np.full((axes, most), np.inf),
-            natural=np.array([bool(axis and axis.natural) for axis in size.axes]),
-            lives=np.zeros((axes, 63)),
+            natural=np.array([bool(x and x.natural) for x in size.axes], dtype=np.int64),
+            lives=np.zeros((axes, RANKS)),
             geometry=np.array([list(map(self.place, pair)) for pair in pairs], dtype=np.int64),
             blocks=np.array(blocks, dtype=np.int64).reshape(-1, 3),
             spare=_aligned(size.spare),
             new_edges=np.zeros(most),
             pieces=Pieces.room_for(most),
+            axes=axes,
+            block_count=len(blocks),
         )
         for i, axis in enumerate(size.axes):
             if axis:
                 edges = subdivide(axis.initial, size.details[i].split)
                 cohorts.edges_in_use[i] = len(edges)
-                cohorts.moving[i, : len(edges), START] = edges[0] - edges
+                cohorts.started[i, : len(edges)] = edges[0] - edges
                 cohorts.cuts[i, : len(size.cuts[i])] = size.cuts[i]
                 cohorts.pulses[i, : len(axis.pulses)] = axis.pulses
                 cohorts.lives[i] = axis.lives(size.details[i].split, step)
@@ -185,7 +190,8 @@ class Run:
             self.course.late,
         ]
         changed += [
-            self.cohorts.moving,
+            self.cohorts.started,
+            self.cohorts.lasts,
             self.cohorts.edges_in_use,
             log.numbers[:2],
             log.profiles[:2],

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.jit import compiled, entry_point
+from mckendrick.numerics.jit import compiled, entry_point, inlined
+from mckendrick.numerics.pointers import Pointer, ahead, pointers
 from mckendrick.simulation.cohort.cells import BEGIN, CALL, FINISH, LOOK
-from mckendrick.simulation.cohort.machine import OP, Machine, execute
-from mckendrick.simulation.cohort.polynomials import rebin
+from mckendrick.simulation.cohort.machine import COLUMNS, OP, Machine, execute
+from mckendrick.simulation.cohort.polynomials import add_to_bands
 from mckendrick.simulation.cohort.transport import STEP, TIME, Cohorts, move, open_cohorts
 
 AT, DONE, NOTED = range(3)  # the next instruction, the steps taken and the outputs written
@@ -15,23 +15,26 @@ LARGEST = 1e280  # people; beyond this a run stops
 
 
 class Course(NamedTuple):
-    times: Array  # of the plan
-    pinned: Array
+    times: Pointer  # of the plan
+    pinned: Pointer
     parts: int  # into which each of its steps is cut
     usual: float  # the usual step, so cut
-    outputs: Array  # the numbers of the steps that they follow, then -1
-    progress: Array
-    late: Array  # half a move that nothing looks at, to be made together with the next
+    outputs: Pointer  # the numbers of the steps that they follow, then -1
+    progress: Pointer
+    late: Pointer  # half a move that nothing looks at, to be made together with the next
 
 
 class Log(NamedTuple):
-    places: Array  # in memory, of the numbers to write down
+    places: Pointer  # in memory, of the numbers to write down
     bounded: int  # how many of the first of them must stay finite
-    numbers: Array
-    sums: Array  # for each vector to sum by band: its place, where its edges start and stop in
+    numbers: Pointer
+    sums: Pointer  # for each vector to sum by band: its place, where its edges start and stop in
     # `bands`, where it goes in a row of `profiles`, and whether it may be negative
-    bands: Array
-    profiles: Array
+    bands: Pointer
+    profiles: Pointer
+    number_count: int  # in one row
+    sum_count: int
+    band_count: int  # in one row of `profiles`
 
 
 @compiled
@@ -43,7 +46,7 @@ def _time(course: Course, number: int) -> float:
 
 @compiled
 def _jumps(course: Course, number: int) -> bool:
-    return (number % course.parts == 0) & course.pinned[number // course.parts]
+    return (number % course.parts == 0) & (course.pinned[number // course.parts] == 1)
 
 
 @compiled
@@ -52,12 +55,14 @@ def _note(machine: Machine, log: Log, row: int) -> bool:
     for k in range(log.bounded):
         if not memory[log.places[k]] < LARGEST:
             return False
-    for k in range(len(log.places)):
-        log.numbers[row, k] = memory[log.places[k]]
-    edges = machine.edges[0, : machine.nodes[0] // order + 1]
-    for job in log.sums:
-        bands, out = log.bands[job[1] : job[2]], log.profiles[row, job[3] :]
-        rebin(memory[job[0] :], edges, order, bands, out, job[4] == 1)
+    for k in range(log.number_count):
+        log.numbers[row * log.number_count + k] = memory[log.places[k]]
+    cells = machine.nodes[0] // order
+    for k in range(log.sum_count):
+        job = ahead(log.sums, 5 * k)
+        people, bands = ahead(memory, job[0]), ahead(log.bands, job[1])
+        out = ahead(log.profiles, row * log.band_count + job[3])
+        add_to_bands(people, machine.edges, cells, order, bands, job[2] - job[1], out, job[4] == 1)
     return True
 
 
@@ -65,10 +70,15 @@ def _note(machine: Machine, log: Log, row: int) -> bool:
 def advance(machine: Machine, cohorts: Cohorts, course: Course, log: Log, last: int) -> int:
     """Go on until `last` steps are taken, or Python is needed, and say why it stopped.
     With `last` below 0, only lay out the cells."""
+    return _advance(pointers(machine), pointers(cohorts), pointers(course), pointers(log), last)
+
+
+@inlined
+def _advance(machine: Machine, cohorts: Cohorts, course: Course, log: Log, last: int) -> int:
     memory, progress, at = machine.memory, course.progress, course.progress[AT]
     while True:
         at = progress[AT] = execute(machine, at)
-        op, done = machine.code[at, OP], progress[DONE]
+        op, done = machine.code[at * COLUMNS + OP], progress[DONE]
         time, filled, empty = 0.0, 0.0, 0.0
         if op == CALL:
             return CALLING
@@ -77,13 +87,17 @@ def advance(machine: Machine, cohorts: Cohorts, course: Course, log: Log, last: 
                 return PAUSED
             start = _time(course, done)
             memory[STEP] = _time(course, done + 1) - start
-            if done and not open_cohorts(cohorts, done, start, _jumps(course, done)):
+            pin = _jumps(course, done)
+            if done and not open_cohorts(cohorts, machine.most_edges, done, start, pin):
                 return FULL
             time, filled, empty = start + memory[STEP] / 2, course.late[0], memory[STEP] / 2
             course.late[0] = 0.0
         elif op == FINISH:
             done = progress[DONE] = done + 1
-            if done != course.outputs[progress[NOTED]] and machine.code[at + 1, OP] == LOOK:
+            if (
+                done != course.outputs[progress[NOTED]]
+                and machine.code[(at + 1) * COLUMNS + OP] == LOOK
+            ):
                 course.late[0], at = memory[STEP] / 2, 0
                 continue
             time, filled = _time(course, done), memory[STEP] / 2
