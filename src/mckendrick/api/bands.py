@@ -10,6 +10,7 @@ import numpy as np
 from mckendrick.errors import InputError
 from mckendrick.model.model import Model
 from mckendrick.numerics.arrays import Array, distinct
+from mckendrick.simulation.interface import Solution
 from mckendrick.system.survival import age_exposure, horizon, stay_exposure
 from mckendrick.system.system import System
 from mckendrick.version import __version__
@@ -103,6 +104,11 @@ def age_band_edges(system: System, lower: Sequence[float]) -> Array:
             f"Give lower edges below [age] max, which is {system.ages[1]:g}.",
         )
     return np.append(edges[edges < system.ages[1]], system.ages[1])
+
+
+def solver_of(solution: Solution) -> dict[str, Any]:
+    """The attributes that say how a run was made."""
+    return {"method": solution.method, "steps": solution.steps}
 
 
 def provenance(model: Model) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mckendrick.data.functions import Function, warn_of_transpose
 from mckendrick.errors import InputError, McKendrickError
-from mckendrick.model.model import Model, compiler_of, system_of
+from mckendrick.model.model import Model, binding_of, compiler_of, system_of
 from mckendrick.model.slips import slips
 from mckendrick.steady.axioms import failures
 from mckendrick.steady.initial import people_by_age
@@ -20,7 +20,8 @@ _JUDGED: WeakSet[Function] = WeakSet()
 def warn_of_doubts(model: Model) -> None:
     """Of likely slips; and, once for each, of contacts tables whose population is not a table,
     and so was not known when the model was read."""
-    for slip in dict.fromkeys(slips(system_of(model))):
+    structure = binding_of(model).structure
+    for slip in structure.kept("slips", lambda: dict.fromkeys(slips(system_of(model)))):
         warnings.warn(slip, stacklevel=4)
     for name, table in model.tables.items():
         function = model._tables[name]
@@ -50,7 +51,7 @@ def check(model: Model) -> None:
     if model.data:
         from mckendrick.inference.predictions import Predictions
 
-        Predictions(model).compiled({})
+        Predictions(model).system({})
     for name, partners in compiler.partners.items():
         if found := failures(compiler.system(), compiler.groups, partners):
             raise InputError(

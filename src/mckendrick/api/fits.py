@@ -15,13 +15,14 @@ from mckendrick.api.reproduction import r0
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.inference.climbing import Higher, summits
 from mckendrick.inference.inference import Estimate, Inference
-from mckendrick.inference.laws import Judged, judged
+from mckendrick.inference.laws import Judged, log_likelihood_of
 from mckendrick.inference.observations import Observations
 from mckendrick.inference.predictions import Predictions
 from mckendrick.inference.surface import Box, Surface
 from mckendrick.model.model import Model, fit_bounds, system_of, with_data
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
+from mckendrick.simulation.select import AUTOMATIC
 from mckendrick.steady.collocation.validity import check_rtol
 
 Chosen = Mapping[str, Any] | Sequence[str] | None
@@ -133,7 +134,7 @@ def _derived(inference: Inference, notes: list[str]) -> dict[str, Estimate]:
     ]
 
     def definitions(place: Array) -> Array:
-        system = predictions.compiled(box.named(place))[1]
+        system = predictions.system(box.named(place))
         if not any(system.values[name].free for name in names):
             return np.array([system.values[name].value for name in names])
         state = predictions.state(system, inference.surface.rtol)
@@ -183,6 +184,7 @@ def fit(
     level: float = 0.95,
     profile: bool = True,
     rtol: float = 1e-4,
+    method: str = AUTOMATIC,
     progress: bool | None = None,
 ) -> Fit:
     """The values of some parameters that make the data likeliest, with their uncertainty.
@@ -190,6 +192,7 @@ def fit(
     `parameters` maps names to bounds, or just lists names, and `data` maps names to the keys of a
     data set; by default they are the model's `[fit]` and `[data]`. `rtol` is that of each solution
     of the model, and is tightened if its error could move an estimate by 2% of a standard error.
+    `method` is that of `simulate`, for data with times.
 
     Method: Fisher scoring from several `starts`. Standard errors come from the expected
     information, and intervals from profiles of the likelihood or, with no `profile`, from those
@@ -202,7 +205,7 @@ def fit(
         raise InputError(f"level is {level!r}", "Give a probability, such as 0.95.")
     bounds = _bounds(model, parameters)
     model = model if data is None else with_data(model, data)
-    predictions, box = Predictions(model), Box(bounds, model.parameters)
+    predictions, box = Predictions(model, method), Box(bounds, model.parameters)
     warn_of_doubts(model)
     surface, sets = Surface(predictions, box, rtol), predictions.sets
     with counter(progress, "Fitting") as surface.tick:
@@ -252,9 +255,15 @@ def fit(
 class _LogLikelihood:
     """Called with a value for each of `names`. It can be pickled, for other processes."""
 
-    def __init__(self, model: Model, bounds: dict[str, tuple[float, float]], rtol: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        bounds: dict[str, tuple[float, float]],
+        rtol: float,
+        method: str = AUTOMATIC,
+    ) -> None:
         self.names, self.bounds = tuple(bounds), tuple(bounds.values())
-        self._given, self._predictions = (model, bounds, rtol), Predictions(model)
+        self._given, self._predictions = (model, bounds, rtol, method), Predictions(model, method)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _LogLikelihood, self._given
@@ -271,7 +280,7 @@ class _LogLikelihood:
     def _checked(self, values: Sequence[float]) -> float:
         named = dict(zip(self.names, map(float, values), strict=True))
         found, sets = self._predictions.predict(named, self._given[2]), self._predictions.sets
-        return float(sum(judged(sets[name], x).terms.sum() for name, x in found.items()))
+        return sum(log_likelihood_of(sets[name], x) for name, x in found.items())
 
 
 def log_likelihood(
@@ -280,6 +289,7 @@ def log_likelihood(
     data: Mapping[str, Mapping[str, Any]] | None = None,
     *,
     rtol: float = 1e-5,
+    method: str = AUTOMATIC,
 ) -> Callable[[Sequence[float]], float]:
     """The log-likelihood as a function of a list of values, for samplers such as emcee.
 
@@ -289,7 +299,9 @@ def log_likelihood(
     """
     check_rtol(rtol, 1e-10)
     bounds = _bounds(model, parameters)
-    function = _LogLikelihood(model if data is None else with_data(model, data), bounds, rtol)
+    function = _LogLikelihood(
+        model if data is None else with_data(model, data), bounds, rtol, method
+    )
     with np.errstate(all="ignore"):  # a mistake in the data shows now, not as minus infinity
         function._checked([model.parameters[name] for name in bounds])
     return function

@@ -1,15 +1,18 @@
 """Results under dotted names, as sums over the groups and as the same by group."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mckendrick.model.groups import Groups
 from mckendrick.model.model import Model
+from mckendrick.numerics.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Variables = dict[str, tuple[tuple[str, ...], Array]]  # each with its dimensions
 
 BY_GROUP = "_by_group"
 ANY = "any"  # the group of those whom a dimension does not divide
@@ -35,69 +38,98 @@ def folded(model: Model, numbers: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _spread(
-    array: "xr.DataArray", along: str, groups: Groups, labels: Mapping[str, list[str]]
-) -> "xr.DataArray":
-    """With a dimension for each of the model's; NaN for a name that no group divides."""
-    import xarray as xr
+class _Along:
+    """How the dotted names along one dimension fall into sums, and into groups."""
 
-    parted = [groups.parted(str(key)) for key in array[along].to_numpy()]
-    names, rest = (
-        list(dict.fromkeys(name for name, _ in parted)),
-        [x for x in array.dims if x != along],
-    )
-    values = array.transpose(along, *rest).to_numpy()
-    found = np.full((len(names), *map(len, labels.values()), *values.shape[1:]), np.nan)
-    found[[names.index(name) for name, place in parted if place]] = 0.0
-    for (name, place), row in zip(parted, values, strict=True):
-        if place:
-            found[names.index(name), *(x.index(place.get(n, ANY)) for n, x in labels.items())] += (
-                row
-            )
-    at = array.dims.index(along)
-    spread = xr.DataArray(found, {along: names, **labels}, (along, *labels, *rest))
-    return spread.transpose(*array.dims[: at + 1], *labels, *array.dims[at + 1 :])
+    def __init__(
+        self, keys: Sequence[str], groups: Groups, labels: Mapping[str, list[str]]
+    ) -> None:
+        parted = [groups.parted(key) for key in keys]
+        self.is_split = np.array([bool(place) for _, place in parted])
+        self.names = list(dict.fromkeys(name for name, _ in parted))
+        self.split_names = list(dict.fromkeys(name for name, place in parted if place))
+        rows = np.array([self.names.index(name) for name, _ in parted])
+        self._order = np.argsort(rows, kind="stable")
+        self._firsts = np.searchsorted(rows[self._order], np.arange(len(self.names)))
+        self._sizes = tuple(map(len, labels.values()))
+        self._owners = [name for name, place in parted if place]
+        self._cells = [
+            np.array([own.index(place.get(dimension, ANY)) for _, place in parted if place], int)
+            for dimension, own in labels.items()
+        ]
+
+    def summed(self, array: Array, axis: int) -> Array:
+        return np.add.reduceat(array.take(self._order, axis), self._firsts, axis)
+
+    def spread(self, array: Array, axis: int, names: list[str]) -> Array:
+        """With a dimension for each of the model's; NaN for a name that no group divides."""
+        before, after = (slice(None),) * axis, array.shape[axis + 1 :]
+        found: Any = np.zeros((*array.shape[:axis], len(names), *self._sizes, *after))
+        rows = {name: k for k, name in enumerate(names)}
+        found[*before, [rows[x] for x in rows.keys() - {*self.split_names}]] = np.nan
+        cells = [rows[name] for name in self._owners], *self._cells
+        found[*before, *cells] = array.compress(self.is_split, axis)
+        return found
+
+
+class Grouping:
+    """For variables whose dimensions have these dotted names. `coordinates` replace those."""
+
+    def __init__(self, model: Model, named: Mapping[str, Sequence[str]]) -> None:
+        groups = Groups(model.groups)
+        keys = {x: list(map(str, named[x])) for x in (*_NAMED, "value") if len(named.get(x, ()))}
+        keys = keys if model.groups else {}
+        places = [groups.parted(key)[1] for own in keys.values() for key in own]
+        self._labels = {
+            name: [*x, ANY] if any(place and name not in place for place in places) else list(x)
+            for name, x in model.groups.items()
+        }
+        self._along = {x: _Along(own, groups, self._labels) for x, own in keys.items()}
+        self.coordinates: dict[str, Any] = {x: own.names for x, own in self._along.items()}
+        if values := self._along.get("value"):
+            self.coordinates["value"] = np.array(keys["value"])[~values.is_split]
+            self.coordinates |= {"grouped_value": values.split_names} if values.split_names else {}
+        if any(own.split_names for own in self._along.values()):
+            self.coordinates |= self._labels
+
+    def _parted(self, key: str, variables: Variables, means: Mapping[str, str]) -> Variables:
+        dims, array = variables[key]
+        name, error = key.removesuffix("_error"), "_error" * key.endswith("_error")
+        dimension = next(x for x in self._along if x in dims)
+        along, axis = self._along[dimension], dims.index(dimension)
+        names = along.names
+        if dimension == "value":
+            whole = array.compress(~along.is_split, axis)
+            dimension, names = "grouped_value", along.split_names
+        elif name in means:
+            weights = variables[means[name]][1] + 1e-300
+            whole = along.summed(array * weights, axis) / along.summed(weights, axis)
+        else:
+            whole = along.summed(array, axis)
+        found = {key: (dims, whole)}
+        if along.split_names:
+            spread_dims = (*dims[:axis], dimension, *self._labels, *dims[axis + 1 :])
+            found[name + BY_GROUP + error] = spread_dims, along.spread(array, axis, names)
+        return found
+
+    def __call__(self, variables: Variables, means: Mapping[str, str] = {}) -> Variables:
+        """Each variable summed over the groups, and beside it the same with their dimensions.
+
+        A variable in `means` is averaged instead, with the weights of another of its shape.
+        """
+        found = {key: x for key, x in variables.items() if self._along.keys().isdisjoint(x[0])}
+        for key in [key for key in variables if key not in found]:
+            found |= self._parted(key, variables, means)
+        return found
 
 
 def by_group(model: Model, data: "xr.Dataset", means: Mapping[str, str] = {}) -> "xr.Dataset":
-    """Each variable summed over the groups, and beside it the same with their dimensions.
-
-    A variable in `means` is averaged instead, with the weights of another.
-    """
+    """`Grouping`, for a dataset."""
     if not model.groups:
         return data
-    groups = Groups(model.groups)
-    places = [
-        groups.parted(str(key))[1]
-        for x in (*_NAMED, "value")
-        if x in data.dims
-        for key in data[x].to_numpy()
-    ]
-    labels = {
-        name: [*x, ANY] if any(place and name not in place for place in places) else list(x)
-        for name, x in model.groups.items()
-    }
+    import xarray as xr
 
-    def summed(array: "xr.DataArray", along: str) -> "xr.DataArray":
-        names = [groups.parted(str(key))[0] for key in array[along].to_numpy()]
-        parts = array.assign_coords({along: names}).groupby(along).sum(skipna=False)
-        return parts.sel({along: list(dict.fromkeys(names))})
-
-    found = data.drop_dims([x for x in (*_NAMED, "value") if data.sizes.get(x)])
-    for key, array in data.data_vars.items():
-        name, error = str(key).removesuffix("_error"), "_error" * str(key).endswith("_error")
-        along = next((x for x in (*_NAMED, "value") if x in array.dims and data.sizes[x]), None)
-        if along is None:
-            continue
-        split = np.array([bool(groups.parted(str(x))[1]) for x in array[along].to_numpy()])
-        if along == "value":
-            found[key] = array.isel(value=~split)
-            array, along = array.isel(value=split).rename(value="grouped_value"), "grouped_value"
-        elif name in means:
-            weights = data[means[name]] + 1e-300
-            found[key] = summed(array * weights, along) / summed(weights, along)
-        else:
-            found[key] = summed(array, along)
-        if split.any():
-            found[name + BY_GROUP + error] = _spread(array, along, groups, labels)
-    return found
+    grouping = Grouping(model, {str(x): list(data[x].to_numpy()) for x in data.dims})
+    variables = {str(key): (tuple(map(str, x.dims)), x.to_numpy()) for key, x in data.items()}
+    coordinates = {name: x.variable for name, x in data.coords.items()} | grouping.coordinates
+    return xr.Dataset(grouping(variables, means), coordinates, data.attrs)

@@ -13,6 +13,7 @@ from mckendrick.errors import InputError, McKendrickError, NotApplicable
 from mckendrick.model.model import Model, binding_of, system_of
 from mckendrick.outcomes.running import run
 from mckendrick.simulation.interface import Outputs, Tally
+from mckendrick.simulation.select import AUTOMATIC
 from mckendrick.steady.collocation.validity import check_rtol
 from mckendrick.system.populations import lineages
 from mckendrick.system.system import Link, System
@@ -62,6 +63,7 @@ def effective(
     *,
     every: float | None = None,
     rtol: float = 1e-3,
+    method: str = AUTOMATIC,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """The effective reproduction number `r` along a run, at about 50 times by default.
@@ -78,9 +80,9 @@ def effective(
     check_infection(system, "effective reproduction number")
     times = bands.output_times(until, until / 50 if every is None else every, 3000)
     with progress_bar(progress) as report:
-        numbers, errors = effective_numbers(system, times, rtol, report)
+        numbers, errors, solution = effective_numbers(system, times, rtol, report, method)
     variables = {"r": ("t", numbers), "r_error": ("t", errors)}
-    attributes = {**bands.provenance(model), "rtol": rtol}
+    attributes = {**bands.provenance(model), "rtol": rtol, **bands.solver_of(solution)}
     if any(lineage.breeds for lineage in lineages(system)):
         attributes["note"] = (
             "It is above 1 while the number of the infected grows. In a population that grows or "
@@ -89,7 +91,9 @@ def effective(
     return xr.Dataset(variables, {"t": times}, attributes)
 
 
-def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "xr.Dataset":
+def _counts(
+    model: Model, until: float, *, rtol: float, method: str, progress: bool | None
+) -> "xr.Dataset":
     import xarray as xr
 
     system = system_of(model)
@@ -108,7 +112,7 @@ def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "
     )
     request = Outputs(np.array([0.0, until]), {}, tallies=tuple(tallies), bound=bound)
     with progress_bar(progress) as report:
-        solution = run(binding_of(model), request, rtol, report)
+        solution = run(binding_of(model), request, rtol, report, method)
     variables = {
         name + suffix: (
             "flow" if name == "cumulative" else "compartment",
@@ -118,7 +122,7 @@ def _counts(model: Model, until: float, rtol: float, progress: bool | None) -> "
         for suffix, part in (("", solution.values), ("_error", solution.errors))
     }
     names = {"compartment": owners, "flow": np.array(system.flow_names, dtype=str)}
-    return by_group(model, xr.Dataset(variables, names))
+    return by_group(model, xr.Dataset(variables, names, bands.solver_of(solution)))
 
 
 def compare(
@@ -127,6 +131,7 @@ def compare(
     scenarios: Mapping[str, Mapping[str, Any] | Model] | None = None,
     *,
     rtol: float = 1e-4,
+    method: str = AUTOMATIC,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """Infections, deaths and named flows up to `until` in each scenario, and how many it averts.
@@ -158,9 +163,13 @@ def compare(
     runs = []
     for name, scenario in models.items():
         try:
-            runs.append(_counts(scenario, until, rtol, progress))
+            runs.append(_counts(scenario, until, rtol=rtol, method=method, progress=progress))
         except McKendrickError as error:
             raise type(error)(f"in {name}, {error.problem}", error.remedy, error.place) from None
+    solvers = {
+        "method": ", ".join(dict.fromkeys(run.attrs["method"] for run in runs)),
+        "steps": sum(run.attrs["steps"] for run in runs),
+    }
     order = {
         x: list(dict.fromkeys(y for run in runs for y in run[x].to_numpy())) for x in runs[0].dims
     }
@@ -172,7 +181,7 @@ def compare(
         data[name] = -(data[key] - data[key].sel(scenario=BASELINE, drop=True)) + 0.0
         both = slip + slip.sel(scenario=BASELINE, drop=True)
         data[f"{name}_error"] = both * (data["scenario"] != BASELINE)
-    return data.assign_attrs(bands.provenance(model), rtol=rtol, until=until)
+    return data.assign_attrs(bands.provenance(model), rtol=rtol, until=until, **solvers)
 
 
 def final_size(
@@ -181,6 +190,7 @@ def final_size(
     age_bands: Sequence[float] | None = None,
     until: float | None = None,
     rtol: float = 1e-6,
+    method: str = AUTOMATIC,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """How many an outbreak infects, from the initial state until it is over or until `until`.
@@ -204,7 +214,7 @@ def final_size(
     )
     with progress_bar(progress) as report:
         counts = outbreak(
-            system, {x: infections_into(x) for x in entered}, edges, until, rtol, report
+            system, {x: infections_into(x) for x in entered}, edges, until, rtol, report, method
         )
     variables: dict[str, Any] = {
         name: (("compartment", "age_band")[: x.ndim], x) for name, x in counts.arrays.items()
@@ -215,4 +225,6 @@ def final_size(
     for key in [str(key) for key in data.data_vars if str(key).startswith("infections")]:
         people = data[key.replace("infections", "population").removesuffix("_error")]
         data[key.replace("infections", "attack_rate")] = data[key] / people.where(people > 0)
-    return data.assign_attrs(bands.provenance(model), rtol=rtol, until=counts.until)
+    return data.assign_attrs(
+        bands.provenance(model), rtol=rtol, until=counts.until, **bands.solver_of(counts.solution)
+    )

@@ -3,25 +3,136 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mckendrick.api import bands
 from mckendrick.api.checking import warn_of_doubts
-from mckendrick.api.grouping import by_group
+from mckendrick.api.grouping import Grouping, Variables
 from mckendrick.api.outcomes import flow_tallies
 from mckendrick.api.progress import progress_bar
-from mckendrick.errors import InputError
-from mckendrick.model.model import Model, binding_of, system_of
+from mckendrick.errors import InputError, McKendrickError
+from mckendrick.model.model import Model, binding_of
 from mckendrick.numerics.arrays import Array
-from mckendrick.outcomes.running import run
-from mckendrick.simulation.interface import Outputs
+from mckendrick.outcomes.running import problem_of, run
+from mckendrick.simulation import select
+from mckendrick.simulation.interface import Outputs, Solution
 from mckendrick.steady.collocation.validity import check_rtol
+from mckendrick.system.binding import Binding
 from mckendrick.system.survival import oldest_at_start
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def _age_edges(
+    binding: Binding, until: float, age_bands: Sequence[float] | None
+) -> dict[str, Array]:
+    structure = binding.structure
+    system, edges = structure.system, {}
+    if system.aged and math.isinf(system.ages[1]):
+        reached = oldest_at_start(binding.system, (0.0, until)) + until
+        edges["profile"] = bands.age_edges(binding.system, reached)
+    elif system.aged:
+        edges["profile"] = structure.kept("age edges", partial(bands.age_edges, system))
+    if age_bands is not None:
+        edges["bands"] = bands.age_band_edges(system, age_bands)
+    return edges
+
+
+def _duration_edges(binding: Binding, until: float, asked: bool | Sequence[float]) -> Array | None:
+    if asked is False:
+        return None
+    if not binding.structure.system.timed:
+        raise InputError("no compartment has the duration clock", "Do not ask for duration bands.")
+    if asked is not True:
+        return bands.rising(asked, "durations", 2)
+    starts = binding.system.initial.values()
+    is_spread = any(start.spread or "state" in start.density.free for start in starts)
+    return bands.duration_edges(binding.system, math.inf if is_spread else until * 1.001)
+
+
+class _Form:
+    """What a run records, and the dataset that it becomes, for any values of the parameters."""
+
+    def __init__(
+        self,
+        model: Model,
+        until: float,
+        every: float | None,
+        *,
+        ages: dict[str, Array],
+        durations: Array | None,
+    ) -> None:
+        structure = binding_of(model).structure
+        system = structure.system
+        aged, timed = system.owners_with("aged"), system.owners_with("timed")
+        size = sum(map(len, ages.values())) * len(aged) + 3 * len(system.pools)
+        if durations is not None:
+            size += len(durations) * len(timed) * len(ages.get("profile", [0]))
+        times = bands.output_times(until, every, size)
+        tallies = structure.kept("flow tallies", partial(flow_tallies, system))
+        self.outputs = Outputs(times, ages, durations, tallies)
+        self._coordinates: dict[str, Any] = {
+            "t": times,
+            "compartment": system.owners,
+            "value": np.array(list(system.values), dtype=str),
+            "flow": np.array(system.flow_names, dtype=str),
+        }
+        # The key of each variable in a solution, its dimensions, and the size of its bands.
+        self._series: dict[str, tuple[str, tuple[str, ...], Array | None]] = {
+            "totals": ("totals", ("compartment",), None),
+            "values": ("values", ("value",), None),
+            "flows": ("flows", ("flow",), None),
+            "cumulative": ("tallies", ("flow",), None),
+        }
+        if aged:
+            self._add_ages(aged, ages)
+        if durations is not None:
+            self._add_durations(timed, [name for name in timed if name in aged], durations)
+        self._grouping = Grouping(model, self._coordinates)
+        self._blank: xr.Dataset | None = None
+
+    def _add_ages(self, aged: list[str], ages: dict[str, Array]) -> None:
+        widths = np.diff(ages["profile"])
+        self._coordinates |= {"aged_compartment": aged, "age": bands.middles(ages["profile"])}
+        self._coordinates["age_width"] = ("age", widths)
+        self._series["age_profile"] = "profile", ("aged_compartment", "age"), widths
+        if "bands" in ages:
+            self._coordinates["age_band"] = ages["bands"][:-1]
+            self._series["age_bands"] = "bands", ("aged_compartment", "age_band"), None
+
+    def _add_durations(self, timed: list[str], both: list[str], edges: Array) -> None:
+        widths = np.diff(edges)
+        self._coordinates |= {"timed_compartment": timed, "duration": bands.middles(edges)}
+        self._coordinates["duration_width"] = ("duration", widths)
+        self._series["duration_profile"] = "durations", ("timed_compartment", "duration"), widths
+        if both:
+            self._coordinates["joint_compartment"] = both
+            areas = np.outer(self._coordinates["age_width"][1], widths)
+            self._series["density"] = "joint", ("joint_compartment", "age", "duration"), areas
+
+    def _variables(self, solution: Solution) -> Variables:
+        variables: Variables = {key: (("t",), solution.values[key]) for key in ("entered", "left")}
+        for name, (key, dims, per) in self._series.items():
+            for own, part in ((name, solution.values), (f"{name}_error", solution.errors)):
+                variables[own] = ("t", *dims), part[key] if per is None else part[key] / per
+        return self._grouping(variables)
+
+    def dataset(self, solution: Solution) -> "xr.Dataset":
+        """Copied from a blank one, since to align a new one takes longer than many a run."""
+        import xarray as xr
+
+        variables = self._variables(solution)
+        if self._blank is None:
+            blanks = {
+                k: (dims, np.broadcast_to(0.0, x.shape)) for k, (dims, x) in variables.items()
+            }
+            self._blank = xr.Dataset(blanks, self._coordinates | self._grouping.coordinates)
+        return self._blank.copy(deep=True, data={key: x for key, (_, x) in variables.items()})
 
 
 def simulate(
@@ -32,6 +143,7 @@ def simulate(
     rtol: float = 1e-4,
     age_bands: Sequence[float] | None = None,
     durations: bool | Sequence[float] = False,
+    method: str = select.AUTOMATIC,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """Run the model from its initial state to the time `until`, reporting `every` so often.
@@ -43,84 +155,34 @@ def simulate(
     `durations` (True, or band edges) adds `duration_profile`
     and the age by duration `density`. `progress` forces the progress bar on or off.
 
-    Method: cohorts move along characteristics, with a second-order step that keeps counts
-    non-negative and people in balance. Steps and cohorts are halved, and the runs extrapolated,
-    until each total is right to `rtol` times its largest value. Raises ConvergenceError where
-    that is out of reach, and InputError where a rate turns negative or undefined.
+    The solver is chosen by the model's structure, unless `method` names one: "ode", "lines",
+    "renewal" or "cohort". `attrs["method"]` says which ran, and `attrs["steps"]` its time steps.
+    It is refined until each total is right to `rtol` times its largest value. Raises
+    ConvergenceError where that is out of reach, and InputError where a rate turns negative or
+    undefined.
     """
-    import xarray as xr
-
     check_rtol(rtol, 1e-13)
-    system, until = system_of(model), bands.positive(until, "until")
+    binding, until = binding_of(model), bands.positive(until, "until")
+    every = None if every is None else bands.positive(every, "every")
     warn_of_doubts(model)
+    system = binding.structure.system
     if system.infected and not system.initial:
         warnings.warn("the model has no [initial], so nobody is there at t = 0", stacklevel=2)
-    aged, timed = system.owners_with("aged"), system.owners_with("timed")
-    for name, asked, present in (
-        ("age", age_bands is not None, aged),
-        ("duration", durations is not False, timed),
-    ):
-        if asked and not present:
-            raise InputError(
-                f"no compartment has the {name} clock", f"Do not ask for {name} bands."
-            )
-    ages: dict[str, Array] = {}
-    if aged:
-        oldest = oldest_at_start(system, (0.0, until))
-        ages["profile"] = bands.age_edges(system, oldest + until)
-    if age_bands is not None:
-        ages["bands"] = bands.age_band_edges(system, age_bands)
-    stays = None
-    if durations is True:
-        spread = any(
-            start.spread or "state" in start.density.free for start in system.initial.values()
-        )
-        stays = bands.duration_edges(system, math.inf if spread else until * 1.001)
-    elif durations is not False:
-        stays = bands.rising(durations, "durations", 2)
-    size = sum(map(len, ages.values())) * len(aged) + 3 * len(system.pools)
-    size += 0 if stays is None else len(stays) * len(timed) * len(ages.get("profile", [0]))
-    times = bands.output_times(until, every, size)
+    ages, stays = _age_edges(binding, until, age_bands), _duration_edges(binding, until, durations)
+    edges = (None if x is None else x.tobytes() for x in (*ages.values(), stays))
+    make_form = partial(_Form, model, until, every, ages=ages, durations=stays)
+    form = binding.structure.kept(("simulation", until, every, *edges), make_form)
     with progress_bar(progress) as report:
-        solution = run(
-            binding_of(model), Outputs(times, ages, stays, flow_tallies(system)), rtol, report
-        )
+        solution = run(binding, form.outputs, rtol, report, method)
+    data = form.dataset(solution)
+    data.attrs = {**bands.provenance(model), "rtol": rtol, **bands.solver_of(solution)}
+    return data
 
-    values, errors = solution.values, solution.errors
-    coordinates: dict[str, Any] = {
-        "t": times,
-        "compartment": system.owners,
-        "value": np.array(list(system.values), dtype=str),
-        "flow": np.array(system.flow_names, dtype=str),
-    }
-    variables: dict[str, Any] = {key: ("t", values[key]) for key in ("entered", "left")}
 
-    def add(name: str, key: str, dimensions: tuple[str, ...], per: Any = 1.0) -> None:
-        variables[name] = (("t", *dimensions), values[key] / per)
-        variables[f"{name}_error"] = (("t", *dimensions), errors[key] / per)
-
-    for name, dimension in (("totals", "compartment"), ("values", "value"), ("flows", "flow")):
-        add(name, name, (dimension,))
-    add("cumulative", "tallies", ("flow",))
-    if aged:
-        widths = np.diff(ages["profile"])
-        coordinates |= {"aged_compartment": aged, "age": bands.middles(ages["profile"])}
-        coordinates["age_width"] = ("age", widths)
-        add("age_profile", "profile", ("aged_compartment", "age"), widths)
-    if age_bands is not None:
-        coordinates["age_band"] = ages["bands"][:-1]
-        add("age_bands", "bands", ("aged_compartment", "age_band"))
-    if stays is not None:
-        coordinates |= {"timed_compartment": timed, "duration": bands.middles(stays)}
-        coordinates["duration_width"] = ("duration", np.diff(stays))
-        add("duration_profile", "durations", ("timed_compartment", "duration"), np.diff(stays))
-        if both := [name for name in timed if name in aged]:
-            coordinates["joint_compartment"] = both
-            add(
-                "density",
-                "joint",
-                ("joint_compartment", "age", "duration"),
-                np.outer(widths, np.diff(stays)),
-            )
-    data = xr.Dataset(variables, coordinates, {**bands.provenance(model), "rtol": rtol})
-    return by_group(model, data)
+@np.errstate(all="ignore")
+def chosen_solver(model: Model) -> select.Choice:
+    """The one that `simulate` would try first."""
+    binding, outputs = binding_of(model), Outputs(np.array([0.0, 1.0]))
+    with suppress(McKendrickError):  # a start that has no value is for the run to report
+        return select.choose(problem_of(binding, outputs))
+    return select.Choice("cohort", "it is the one that takes every model", {})

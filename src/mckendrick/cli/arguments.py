@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import mckendrick as mk
+from mckendrick.simulation.select import AUTOMATIC, METHODS
 
 
 def _setting(text: str) -> tuple[str, float]:
@@ -245,6 +246,13 @@ def parser() -> argparse.ArgumentParser:
                 type=float,
                 default=_default(function, "rtol"),
                 help="relative tolerance (default %(default)g)",
+            )
+        if function and "method" in inspect.signature(function).parameters:
+            sub.add_argument(
+                "--method",
+                choices=(AUTOMATIC, *METHODS),
+                default=AUTOMATIC,
+                help="the solver in time (default: by the model's structure)",
             )
         return sub
 

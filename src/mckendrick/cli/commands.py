@@ -11,6 +11,7 @@ import mckendrick as mk
 from mckendrick.api.cycles import check_within
 from mckendrick.api.points import checked_second, checked_span
 from mckendrick.api.saving import check_target
+from mckendrick.api.trajectory import chosen_solver
 from mckendrick.data.files import replacing
 from mckendrick.errors import suggest
 from mckendrick.model.loading import example_files, load_with
@@ -69,8 +70,9 @@ def check(args: Namespace) -> None:
     model = model_of(args)
     mk.check(model)
     plotted(args, (model, "1"))
+    choice = chosen_solver(model)
     if args.json:
-        print(documents.dumps(documents.of_model(model)))
+        print(documents.dumps(documents.of_model(model) | {"solver": documents.fields(choice)}))
         return
     (terminal := new_terminal()).model(model)
     terminal.say()
@@ -78,6 +80,7 @@ def check(args: Namespace) -> None:
         terminal.say(
             f"The mixing function '{name}' meets the four axioms in each population tried."
         )
+    terminal.solver(choice)
     terminal.say("The model is valid.")
 
 
@@ -141,6 +144,7 @@ def simulate(args: Namespace) -> None:
         rtol=args.rtol,
         age_bands=args.age_bands,
         durations=args.profiles and timed,
+        method=args.method,
     )
     if args.output:
         mk.save(result, args.output)

@@ -29,7 +29,7 @@ def effective(args: Namespace) -> None:
     model = model_of(args)
     if args.output:
         check_target(args.output)
-    result = mk.effective(model, args.until, every=args.every, rtol=args.rtol)
+    result = mk.effective(model, args.until, every=args.every, rtol=args.rtol, method=args.method)
     if args.output:
         mk.save(result, args.output)
     plotted(args, (result, "1"))
@@ -39,7 +39,9 @@ def effective(args: Namespace) -> None:
 
 def final_size(args: Namespace) -> None:
     model = model_of(args)
-    result = mk.final_size(model, age_bands=args.age_bands, until=args.until, rtol=args.rtol)
+    result = mk.final_size(
+        model, age_bands=args.age_bands, until=args.until, rtol=args.rtol, method=args.method
+    )
     plotted(args, (result, "2"))
     document = {"until": result.attrs["until"], **documents.of_dataset(result)}
     show(args, document, "outcomes.final_size", model, result)
@@ -47,7 +49,9 @@ def final_size(args: Namespace) -> None:
 
 def compare(args: Namespace) -> None:
     model = model_of(args)
-    result = mk.compare(model, args.until, args.scenario and dict(args.scenario), rtol=args.rtol)
+    result = mk.compare(
+        model, args.until, args.scenario and dict(args.scenario), rtol=args.rtol, method=args.method
+    )
     plotted(args, (result, "3"))
     show(
         args,

@@ -40,7 +40,7 @@ def fit(args: Namespace) -> None:
         check_new_file(args)
     chosen = args.vary and {name: ends or None for name, *ends in args.vary}
     keys = {"starts": args.starts, "level": args.level, "profile": not args.no_profile}
-    result = mk.fit(model, chosen, rtol=args.rtol, **keys)
+    result = mk.fit(model, chosen, rtol=args.rtol, method=args.method, **keys)
     if args.output:
         result.model.to_toml(args.output)
     document = {key: x for key, x in documents.fields(result).items() if key != "model"}

@@ -36,7 +36,7 @@ class Estimate:
 def _check_equilibrium(surface: Surface, point: Point) -> bool:
     """Whether the state that was carried along is the highest, as a whole search finds it."""
     predictions = surface.predictions
-    system = predictions.compiled(surface.box.named(point.place))[1]
+    system = predictions.system(surface.box.named(point.place))
     own = height(system, predictions.state(system, surface.rtol))
     highest = predictions.settling.searched(steady_form(system))[-1]
     return bool(np.allclose(own, height(system, highest), rtol=1e-2, atol=0))
@@ -226,7 +226,7 @@ class Inference:
                     f"explains, so the intervals are too narrow or the model is wrong.{remedy}"
                 )
         if predictions.steady:
-            system = steady_form(predictions.compiled(self.box.named(place))[1])
+            system = steady_form(predictions.system(self.box.named(place)))
             states = predictions.settling.searched(system)
             try:
                 stable = [stability(system, x, 0, 1e-4).unstable == 0 for x in states[::-1]]

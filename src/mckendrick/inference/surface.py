@@ -102,7 +102,7 @@ class Surface:
 
         def switches(place: Array) -> set[object]:
             try:
-                return {*landmarks.switches(self.predictions.compiled(box.named(place))[1].rates)}
+                return {*landmarks.switches(self.predictions.system(box.named(place)).rates)}
             except InputError:
                 return set()
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mckendrick.data.files import read_text
 from mckendrick.errors import InputError, suggest
-from mckendrick.model.model import FORMAT, KEYS, Model, build
-from mckendrick.model.parts import Key, Origin, check_keys
+from mckendrick.model.model import KEYS, Model, build
+from mckendrick.model.parts import FORMAT, Key, Origin, check_keys
 
 MAX_BYTES = 5 * 10**6
 MAX_KEYS = 50_000

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -16,13 +17,14 @@ from mckendrick.expressions.graph import Node
 from mckendrick.model import parts
 from mckendrick.model.compiled import CompiledModel, MoreValues
 from mckendrick.model.compiler import Compiler
-from mckendrick.model.groups import Groups, nested
+from mckendrick.model.groups import Groups
 from mckendrick.model.parts import Change, Compartment, Data, Expression, Flow, Mixing, Origin
+from mckendrick.model.text import fixed_text, parameters_text
+from mckendrick.numerics.recent import Recent
 from mckendrick.showing import Shown
 from mckendrick.system.binding import Binding
 from mckendrick.system.system import System
 
-FORMAT = 1
 KEYS = (
     *("name", "time_unit", "start_date", "age", "groups", "parameters", "tables", "compartments"),
     *("definitions", "mixing", "initial", "scenarios", "fit", "data", "flows", "changes"),
@@ -59,6 +61,7 @@ class Model(Shown):
     _tables: Mapping[str, Function]
     _compiled: CompiledModel
     _binding: Binding
+    _texts: Recent[tuple[str, str]]
 
     def __init__(
         self,
@@ -108,57 +111,13 @@ class Model(Shown):
     def to_toml(self, path: str | os.PathLike[str] | None = None) -> str:
         """The text of the model's file. Given a `path`, it is also written there, whole or not
         at all, with the paths of its tables made relative to that place."""
-        import tomli_w
-
         folder = self._origin.folder if path is None else Path(path).absolute().parent
-        document: dict[str, Any] = {
-            "format": FORMAT,
-            "name": self.name,
-            "time_unit": self.time_unit,
-            "start_date": self.start_date,
-        }
-        if self.age:
-            document["age"] = {"min": self.age[0], "max": self.age[1]}
-        document["groups"] = dict(self.groups)
-        document["parameters"] = nested(self.parameters)
-        document["tables"] = {name: parts.as_keys(table) for name, table in self.tables.items()}
-        document["fit"] = nested(self.fit)
-        data = {name: parts.as_keys(part) for name, part in self.data.items()}
-        for table in (*document["tables"].values(), *data.values()):
-            if "file" in table and folder != self._origin.folder:
-                file = (self._origin.folder / table["file"]).resolve()
-                table["file"] = Path(os.path.relpath(file, folder.resolve())).as_posix()
-        document["compartments"] = {n: parts.as_keys(part) for n, part in self.compartments.items()}
-        document["definitions"] = nested(self.definitions)
-        document["mixing"] = {name: parts.as_keys(part) for name, part in self.mixing.items()}
-        document["initial"] = nested(self.initial)
-        document["scenarios"] = {name: nested(values) for name, values in self.scenarios.items()}
-        try:
-            blocks = [tomli_w.dumps({key: value for key, value in document.items() if value})]
-            for key in ("flows", "changes"):
-                for part in getattr(self, key):
-                    lines = (_line(name, value) for name, value in parts.as_keys(part).items())
-                    blocks.append(f"[[{key}]]\n{''.join(lines)}")
-            blocks += [tomli_w.dumps({"data": data})] if data else []
-        except TypeError:
-            raise InputError(
-                "a model with Python functions cannot be written as TOML",
-                "Give those rates as expressions in quotes.",
-            ) from None
-        text = "\n".join(blocks)
+        head, tail = self._texts.get(folder, partial(fixed_text, self, folder))
+        text = "\n".join(filter(None, (head, parameters_text(self.parameters), tail)))
         if path is not None:
             with replacing(Path(path)) as scratch:
                 scratch.write_text(text, encoding="utf-8")
         return text
-
-
-def _line(name: str, value: Any) -> str:
-    """A key of a flow or a change, where a table must stand inline."""
-    import tomli_w
-
-    if not isinstance(value, Mapping):
-        return tomli_w.dumps({name: value})
-    return f"{name} = {{ {', '.join(_line(*item).strip() for item in value.items())} }}\n"
 
 
 def binding_of(model: Model) -> Binding:
@@ -353,7 +312,7 @@ def build(
             parts.expect(values, Mapping, "a table such as { coverage = 0.8 }")
             scenarios[parts.expect(name, str, "a name")] = _settings(model, groups, values)
     state.update(changes=tuple(changes), scenarios=MappingProxyType(scenarios))
-    state["_origin"] = origin
+    state.update(_origin=origin, _texts=Recent(2))
     if settings:
         _set_parameters(model, settings)
     if not model.compartments:

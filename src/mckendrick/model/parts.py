@@ -15,6 +15,8 @@ from mckendrick.errors import InputError, suggest
 from mckendrick.expressions.parser import NAME, RESERVED
 from mckendrick.model.stays import check_form
 
+FORMAT = 1  # of the model file
+
 Expression: TypeAlias = str | float | Callable[..., Any]
 Key: TypeAlias = tuple[str | int, ...]
 Part = TypeVar("Part", "Compartment", "Flow", "Mixing", "Change", "Data", Table)

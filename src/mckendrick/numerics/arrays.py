@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+LANES = 8  # numbers that compiled loops take at once
+
 
 def distinct(points: ArrayLike, low: float, high: float) -> Array:
     """`low`, the points strictly between, and `high`: sorted, with round-off twins merged."""
@@ -42,3 +44,8 @@ def pieces(cuts: Array, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array, 
 def cumulative(x: Array, y: Array) -> Array:
     """Running integral of samples by the trapezoid rule, starting at 0."""
     return np.concatenate([[0.0], np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)])
+
+
+def padded(count: int) -> int:
+    """The next multiple of LANES."""
+    return -(-count // LANES) * LANES

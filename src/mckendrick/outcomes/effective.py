@@ -11,7 +11,7 @@ from mckendrick.expressions.graph import ZERO, A, Node, apply, const
 from mckendrick.numerics.arrays import Array, distinct, positions, subdivide
 from mckendrick.numerics.panels import Mesh
 from mckendrick.outcomes.running import run
-from mckendrick.simulation.interface import Outputs, Progress
+from mckendrick.simulation.interface import Outputs, Progress, Solution
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE, FINE, grid_for
 from mckendrick.steady.collocation.layout import AGE, Layout, first_layout
@@ -36,7 +36,9 @@ class _Course:
     """The frozen parts at each time. One by age is the polynomial, on each panel, that has the
     simulated sums over its bands; so a jump within a panel keeps its weight."""
 
-    def __init__(self, system: System, times: Array, rtol: float, progress: Progress) -> None:
+    def __init__(
+        self, system: System, times: Array, rtol: float, progress: Progress, method: str
+    ) -> None:
         self.frozen, self.times = Frozen(system), times
         self.layout = first_layout(system)
         parts = list(self.frozen.parts)
@@ -52,7 +54,9 @@ class _Course:
             signed = [apply("max", y, 0) for x in self.fields for y in (x, -x)]
             request = Outputs(times, {}, fields=tuple(signed), field_bands=self.bands)
         values = {f"{k}": node for k, node in enumerate(sizes)}
-        self.solution = run(Binding.of(replace(system, values=values)), request, rtol, progress)
+        self.solution = run(
+            Binding.of(replace(system, values=values)), request, rtol, progress, method
+        )
 
     @property
     def noise(self) -> Array:
@@ -104,12 +108,12 @@ class _Course:
 
 @np.errstate(all="ignore")
 def effective_numbers(
-    system: System, times: Array, rtol: float, progress: Progress
-) -> tuple[Array, Array]:
-    """With their errors. The tolerance is relative to the largest."""
+    system: System, times: Array, rtol: float, progress: Progress, method: str
+) -> tuple[Array, Array, Solution]:
+    """With their errors, and the run that they are taken along. The tolerance is relative to the largest."""
     tolerance = rtol / 3
     while (
-        noise := (course := _Course(system, times, tolerance, progress)).noise
+        noise := (course := _Course(system, times, tolerance, progress, method)).noise
     ).max() > 0.6 * rtol:
         if (tolerance := tolerance * max(0.3 * rtol / noise.max(), 0.03)) < 1e-3 * rtol:
             raise unreached("the effective reproduction number", noise.max(), rtol)
@@ -124,4 +128,4 @@ def effective_numbers(
         if level == _LEVELS - 1:
             raise unreached("the effective reproduction number", errors.max() / numbers.max(), rtol)
     numbers = np.array([course.number(row, level, layout) for row in range(len(times))])
-    return numbers, errors.max() + (noise + 1e-13) * numbers.max()
+    return numbers, errors.max() + (noise + 1e-13) * numbers.max(), course.solution

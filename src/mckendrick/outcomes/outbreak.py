@@ -13,7 +13,7 @@ from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.features import FAR
 from mckendrick.numerics.ordering import reach
 from mckendrick.outcomes.running import run
-from mckendrick.simulation.interface import Outputs, Progress, Tally
+from mckendrick.simulation.interface import Outputs, Progress, Solution, Tally
 from mckendrick.steady.collocation.validity import check_open
 from mckendrick.steady.demography.holding import steady_form
 from mckendrick.steady.disease_free import invaded_state
@@ -31,6 +31,7 @@ _DOUBLINGS = 9
 class Counts:
     arrays: dict[str, Array]
     until: float
+    solution: Solution
 
 
 def _last_event(system: System) -> float:
@@ -64,7 +65,7 @@ def _can_return(system: System, time: float) -> bool:
         return False
 
 
-def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]:
+def _end(system: System, rtol: float, progress: Progress, method: str) -> tuple[float, float]:
     """A time by which the outbreak is over, and the infections that may still follow."""
     stays = [
         horizon(*stay_exposure(system, name), 1.0, system.pools[name].longest)
@@ -76,7 +77,7 @@ def _end(system: System, rtol: float, progress: Progress) -> tuple[float, float]
     binding = Binding.of(system)
     for _ in range(_DOUBLINGS):
         times = np.linspace(0, until, 129)
-        series = run(binding, Outputs(times, tallies=everything), 1e-3, progress).values
+        series = run(binding, Outputs(times, tallies=everything), 1e-3, progress, method).values
         ill, count = series["totals"][:, sorted(set(infected))].sum(axis=1), series["tallies"][:, 0]
         if not ill.any():
             raise NotApplicable("nobody is ever infected", "Put some cases in [initial].")
@@ -129,10 +130,11 @@ def outbreak(
     until: float | None,
     rtol: float,
     progress: Progress,
+    method: str,
 ) -> Counts:
     system, left = replace(system, values={}), 0.0
     if until is None:
-        until, left = _end(system, rtol, progress)
+        until, left = _end(system, rtol, progress, method)
         if _can_return(system, until):
             raise _returns(until)
     weights = [
@@ -146,7 +148,7 @@ def outbreak(
         (k, *range(count + k * len(weights), count + (k + 1) * len(weights))) for k in range(count)
     )
     outputs = Outputs(np.array([0.0, until]), ages, tallies=tuple(tallies), bound=bound)
-    solution = run(Binding.of(system), outputs, rtol, progress)
+    solution = run(Binding.of(system), outputs, rtol, progress, method)
     values, errors = solution.values, solution.errors
     counts, slips = values["tallies"][-1], errors["tallies"][-1]
     slips = slips + left * counts / max(counts[:count].sum(), 1e-300)
@@ -165,4 +167,4 @@ def outbreak(
             "infections_by_age_error": slips[count:].reshape(count, -1) * with_age,
             "population_by_age": among[:, aged] @ values["bands"][0] * with_age,
         }
-    return Counts(arrays, until)
+    return Counts(arrays, until, solution)

@@ -61,8 +61,8 @@ def _series(array: "xr.DataArray") -> Any:
 
 def of_dataset(data: "xr.Dataset", leave_out: tuple[str, ...] = ()) -> Document:
     """Numeric coordinates and variables by name, with the errors of those together, and likewise
-    what is by group."""
-    document: Document = {}
+    what is by group. The solver of a run comes first."""
+    document: Document = {key: data.attrs[key] for key in ("method", "steps") if key in data.attrs}
     for name, array in {**data.coords, **data.data_vars}.items():
         whole = str(name).removesuffix("_error")
         key = whole.removesuffix(BY_GROUP)

@@ -15,6 +15,7 @@ from mckendrick.api.reproduction import Reproduction
 from mckendrick.api.steady import Equilibria, Equilibrium
 from mckendrick.model.model import Model
 from mckendrick.model.parts import as_keys
+from mckendrick.simulation.select import Choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -149,6 +150,11 @@ class Terminal:
         if model.parameters:
             self.say("Parameters", "bold")
             self.table(([name, f"{x:.12g}"] for name, x in model.parameters.items()), "lr")
+
+    def solver(self, choice: Choice) -> None:
+        self.say(f"It would be simulated by the method '{choice.method}', since {choice.reason}.")
+        for method, reason in choice.refusals.items():
+            self.say(f"  Not by '{method}', since {reason}.")
 
     def examples(self, titles: Mapping[str, str]) -> None:
         self.table(titles.items(), "ll")
@@ -304,6 +310,8 @@ class Terminal:
             (data["totals_error"].max("t") / data["totals"].max("t").clip(min=1e-300)).max()
         )
         self.say(f"Each total is right to about {worst:.0e} of its largest value.")
+        if "method" in data.attrs:  # a result saved by the first release has none
+            self.say(f"The method '{data.attrs['method']}' took {data.attrs['steps']:,} steps.")
         self.series(data, "totals", "t", "Totals")
         self.series(data, "totals_by_group", "t", "Totals by group")
         self.series(data, "cumulative", "t", "People who have taken each flow")

@@ -87,5 +87,8 @@ class Solver(Protocol):
     def refusal(self, problem: Problem) -> str | None:
         """Why it cannot take the problem, in words that follow "since"."""
 
+    def drawback(self, problem: Problem) -> str | None:
+        """Why the next solver would do better with a problem that this one can take."""
+
     def solve(self, problem: Problem, rtol: float, progress: Progress) -> Solution:
         """Raises ConvergenceError if the tolerance is out of its reach."""

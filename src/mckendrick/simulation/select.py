@@ -8,13 +8,13 @@ from mckendrick.errors import ConvergenceError, InputError, NotApplicable, sugge
 from mckendrick.simulation.interface import Problem, Progress, Solution, Solver, no_progress
 
 # The fastest first. Each is imported when its turn comes.
-METHODS = ("cohort",)
+METHODS = ("ode", "lines", "renewal", "cohort")
 AUTOMATIC = "auto"
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The `method` that would run, the `reason`, and why each that ranks higher cannot."""
+    """The `method` that would run, the `reason`, and why each that ranks higher would not."""
 
     method: str
     reason: str
@@ -34,7 +34,8 @@ def check_method(method: object) -> None:
 def choose(problem: Problem) -> Choice:
     refusals = {}
     for name in METHODS:
-        if (refusal := _solver(name).refusal(problem)) is None:
+        solver = _solver(name)
+        if (refusal := solver.refusal(problem) or solver.drawback(problem)) is None:
             break
         refusals[name] = refusal
     return Choice(name, _solver(name).suits, refusals)
@@ -42,8 +43,15 @@ def choose(problem: Problem) -> Choice:
 
 def _accepting(problem: Problem, method: str) -> Iterator[Solver]:
     if method == AUTOMATIC:
-        solvers = map(_solver, METHODS)
-        yield from (solver for solver in solvers if solver.refusal(problem) is None)
+        last_resorts = []
+        for solver in map(_solver, METHODS):
+            if solver.refusal(problem):
+                continue
+            if solver.drawback(problem):
+                last_resorts.append(solver)
+            else:
+                yield solver
+        yield from last_resorts
         return
     check_method(method)
     if refusal := _solver(method).refusal(problem):

@@ -23,18 +23,25 @@ class Structure:
     """What does not change with the values of the parameters. It is hashable, by identity.
 
     The graphs of `system` hold a slot for each of `parameters`, but for those whose value decided
-    the structure: a parameter that is 0, or the age or time of a pulse.
+    the structure: a parameter that is 0, or the age or time of a pulse. After those come the
+    slots of any `derived` numbers that a solver computes from them.
     """
 
-    def __init__(self, system: System, parameters: Sequence[str] = ()) -> None:
+    def __init__(
+        self, system: System, parameters: Sequence[str] = (), derived: Sequence[str] = ()
+    ) -> None:
         self.system = system
-        self.slots = [slot(name) for name in parameters]
-        self._index = {name: k for k, name in enumerate(parameters)}
+        self.parameters = tuple(parameters)
+        self.slots = [slot(name) for name in (*parameters, *derived)]
+        self._index = {node.value: k for k, node in enumerate(self.slots)}
         self._kept: Recent[Any] = Recent(_MOST_KEPT)
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """The result of `make`, which must depend on the structure and the key alone."""
         return self._kept.get(key, make)
+
+    def position(self, parameter: Node) -> int:
+        return self._index[parameter.value]
 
     def positions(self, nodes: Iterable[Node]) -> Array:
         """Where the parameters that the nodes read stand among the values."""
@@ -59,10 +66,6 @@ class Binding:
     def of(cls, system: System) -> "Binding":
         """A system that has no slots."""
         return cls(Structure(system), np.empty(0))
-
-    def on(self, structure: Structure) -> "Binding":
-        """The same values in a structure that was derived from this one."""
-        return Binding(structure, self.values)
 
     def kept(self, key: Hashable, positions: Array, make: Callable[[], Kept]) -> Kept:
         """The result of `make`, which may also depend on the parameters at some `positions`."""

@@ -4,19 +4,21 @@ People whose duration is known from another clock (they entered at one age, or a
 point mass in duration. As a pool without that clock they are followed exactly.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 from mckendrick.errors import InputError
 from mckendrick.expressions.algebra import substitute
-from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, add_all, apply, const
-from mckendrick.expressions.landmarks import moment_of
+from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, add_all, apply, const, walk
+from mckendrick.expressions.landmarks import breakpoints, linear_form, moment_of
 from mckendrick.system.sums import over_durations
 from mckendrick.system.system import Link, Pool, System
 
 Part = tuple[Pool, Callable[[Node], Node]]
 MAX_COHORTS = 300
+MAX_CLASSES = 40
 
 
 def with_kin(system: System) -> System:
@@ -64,6 +66,48 @@ def split(system: System, name: str, parts: Sequence[Part]) -> System:
     return replace(system, pools=pools, links=tuple(links))
 
 
+@dataclass(frozen=True)
+class EntryClass:
+    """Those of a pool who entered it between two `ages`: their part, its reading of the pool's
+    rates and weights, and the test of whether someone who enters now is among them."""
+
+    pool: Pool
+    ages: tuple[float, float]
+    read: Callable[[Node], Node]
+    within: Node
+
+
+def _is_entry_switch(node: Node) -> bool:
+    """Whether the node jumps with the age at entry, a - tau, and with nothing else."""
+    if node.op not in ("lt", "le", "table") or node.free != {"a", "tau"}:
+        return False
+    form = linear_form(node.args[0] - (node.args[1] if node.op != "table" else 0))
+    return form is not None and form.get("a", 0) == -form.get("tau", float("nan"))
+
+
+def _entered_at(age: float, root: Node) -> Node:
+    inside = {A: const(age), TAU: ZERO}
+    nodes = walk([root], stop=lambda node: "tau" not in node.free)
+    return substitute(root, {x: substitute(x, inside) for x in nodes if _is_entry_switch(x)})
+
+
+def entry_classes(system: System, name: str) -> list[EntryClass]:
+    """The parts between which a pool's rates jump with the age at entry; none if they never do."""
+    youngest, oldest = system.ages
+    jumps = filter(_is_entry_switch, walk(system.duration_terms(name)))
+    edges = breakpoints([substitute(node, {TAU: ZERO}) for node in jumps], A, youngest, oldest)
+    if not 2 < len(edges) <= MAX_CLASSES:
+        return []
+    classes = []
+    for k, (low, high) in enumerate(pairwise(edges)):
+        above = apply("le", low, A) if low > youngest else ONE
+        below = apply("lt", A, high) if high < oldest else ONE
+        read = partial(_entered_at, min((low + high) / 2, low + 1))
+        pool = replace(system.pools[name], name=f"{name}:{k}")
+        classes.append(EntryClass(pool, (low, high), read, above * below))
+    return classes
+
+
 def _since(duration: Node, begun: Node, node: Node) -> Node:
     return begun * substitute(node, {TAU: duration}) if "tau" in node.free else node
 
@@ -88,12 +132,16 @@ def with_point_mass(system: System, name: str, suffix: str, clock: Node, start: 
     return replace(system, links=tuple(links))
 
 
-def separate_arrivals(system: System, clock: Node, end: float) -> System:
-    """Send those who enter a timed pool in a pulse, at one age or time, to a pool of their own."""
+def separate_arrivals(
+    system: System, clock: Node, end: float, among: Collection[str] | None = None
+) -> System:
+    """Send those who enter a timed pool in a pulse, at one age or time, to a pool of their own.
+    That is done for all pools, or for those `among` some."""
     suffixes: dict[tuple[float, str], str] = {}
     while True:
         for index, link in enumerate(system.links):  # noqa: B007
-            target = system.pools.get(link.target or "")
+            is_wanted = among is None or link.target in among
+            target = system.pools.get(link.target or "") if is_wanted else None
             if link.pulse and target and target.timed and (target.aged or clock is not A):
                 own, at = moment_of(link.pulse)
                 if own is clock:

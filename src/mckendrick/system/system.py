@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mckendrick.expressions.algebra import rebuild, rewrite, substitute, without_pulses
+from mckendrick.expressions.algebra import rebuild, substitute, without_pulses
 from mckendrick.expressions.graph import (
     TAU,
     ZERO,
@@ -43,6 +43,7 @@ class Pool:
     longest: float = math.inf
     kin: str = ""
     since: tuple[Node, float] | None = None
+    is_signed: bool = False  # whether it stands for part of a stay, and may be negative
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Link:
     births, inflow  it has no source
     rate            a hazard; or, if the rate holds a pulse, a share of those who reach the pulse
     move            a hazard that leaves the duration as it is
+    restart         a hazard whose people enter their target at its youngest age
     quota           the hazard that takes a fixed number, for as long as anybody is left
     dilution        what keeps a population that grows, or has no size of its own, at one size
     """
@@ -78,6 +80,7 @@ class Link:
     name: str | None
     place: str
     way: Way | None = field(default=None, compare=False)
+    is_signed: bool = False  # whether it stands for part of a stay, and may be negative
 
     @property
     def pulse(self) -> Node | None:
@@ -173,9 +176,13 @@ class System:
     initial: Mapping[str, Start] = field(default_factory=dict)
     hold: Hold | None = None
 
-    @property
+    @cached_property
     def aged(self) -> bool:
         return any(pool.aged for pool in self.pools.values())
+
+    @cached_property
+    def timed(self) -> bool:
+        return any(pool.timed for pool in self.pools.values())
 
     @property
     def infected(self) -> list[str]:
@@ -185,6 +192,14 @@ class System:
     def owners(self) -> list[str]:
         """The user's compartments."""
         return list(dict.fromkeys(pool.owner for pool in self.pools.values()))
+
+    @cached_property
+    def parts(self) -> Mapping[str, list[str]]:
+        """The pools of each of the user's compartments."""
+        found: dict[str, list[str]] = {}
+        for name, pool in self.pools.items():
+            found.setdefault(pool.owner, []).append(name)
+        return found
 
     def owners_with(self, clock: Literal["aged", "timed"]) -> list[str]:
         return list(dict.fromkeys(x.owner for x in self.pools.values() if getattr(x, clock)))
@@ -249,8 +264,11 @@ class System:
 
     def rewritten(self, rule: Callable[[Node], Node]) -> "System":
         """The system with `rule` applied to every node of its rates and values."""
-        links = (replace(link, rate=rewrite(link.rate, rule)) for link in self.links)
-        values = {name: rewrite(node, rule) for name, node in self.values.items()}
+        done: dict[Node, Node] = {}
+        for node in walk([*self.rates, *self.values.values()]):
+            done[node] = rule(rebuild(node, [done[arg] for arg in node.args]))
+        links = (replace(link, rate=done[link.rate]) for link in self.links)
+        values = {name: done[node] for name, node in self.values.items()}
         return replace(self, links=tuple(links), values=values)
 
     def while_only(self, node: Node, live: Iterable[str]) -> Node:

@@ -19,6 +19,9 @@ class CohortSolver:
     def refusal(self, problem: Problem) -> str | None:
         return None
 
+    def drawback(self, problem: Problem) -> str | None:
+        return None
+
     def solve(self, problem: Problem, rtol: float, progress: Progress) -> Solution:
         from mckendrick.simulation.cohort.control import solve
 

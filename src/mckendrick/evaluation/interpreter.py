@@ -1,0 +1,225 @@
+"""The compiled loop that runs any model's program, so that Numba compiles once for all models.
+
+As in the graphs, nothing times anything is nothing, even times the undefined. Sums of products
+are first taken plainly, and again with that rule only if they come out undefined.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mckendrick.evaluation import opcodes as op
+from mckendrick.evaluation.contacts import contact
+from mckendrick.evaluation.special import gamma_tail, normal_tail
+from mckendrick.numerics.arrays import LANES
+from mckendrick.numerics.jit import compiled
+from mckendrick.numerics.lanes import Lanes, Pointer, has_nan, load, splat, store, total, where_zero
+
+
+class Machine(NamedTuple):
+    """A vector has `order` rows of `panels` numbers. `data` starts with where each of its tables
+    is, and `scratch` is the address of room that any instruction may use."""
+
+    memory: Pointer
+    code: Pointer
+    data: Pointer
+    panels: int
+    order: int
+    scratch: int
+
+
+@compiled
+def _sums(memory: Pointer, code: Pointer, at: int, count: int) -> int:
+    for _ in range(count):
+        first = at + 2
+        last = first + 2 * code[at + 1]
+        result = 0.0
+        term = first
+        while term < last:
+            result += memory[code[term]] * memory[code[term + 1]]
+            term += 2
+        if np.isnan(result):
+            result = 0.0
+            for term in range(first, last, 2):
+                x, y = memory[code[term]], memory[code[term + 1]]
+                result += x * y if x != 0 and y != 0 else 0.0
+        memory[code[at]] = result
+        at = last
+    return at
+
+
+@compiled
+def _product(x: Lanes, y: Lanes) -> Lanes:
+    return where_zero(x, x, where_zero(y, y, x * y))
+
+
+@compiled
+def _vector_sums(memory: Pointer, code: Pointer, at: int, count: int, nodes: int) -> int:
+    for _ in range(count):
+        into = code[at]
+        first = at + 3
+        middle = first + 2 * code[at + 1]
+        last = middle + 2 * code[at + 2]
+        for i in range(0, nodes, LANES):
+            result = splat(0.0)
+            term = first
+            while term < middle:
+                result = result + splat(memory[code[term]]) * load(memory, code[term + 1] + i)
+                term += 2
+            while term < last:
+                result = result + load(memory, code[term] + i) * load(memory, code[term + 1] + i)
+                term += 2
+            if has_nan(result):
+                result = splat(0.0)
+                for term in range(first, last, 2):
+                    x = splat(memory[code[term]]) if term < middle else load(memory, code[term] + i)
+                    result = result + _product(x, load(memory, code[term + 1] + i))
+            store(memory, into + i, result)
+        at = last
+    return at
+
+
+@compiled
+def _dot(memory: Pointer, x: int, y: int, nodes: int) -> float:
+    result = splat(0.0)
+    for i in range(0, nodes, LANES):
+        result = result + _product(load(memory, x + i), load(memory, y + i))
+    return total(result)
+
+
+@compiled
+def _band(data: Pointer, at: int, x: float) -> int:
+    """The band of `x` among edges that are stored after their number."""
+    low, high = 0, int(data[at])
+    while low < high:
+        middle = (low + high) // 2
+        if data[at + 1 + middle] <= x:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@compiled
+def _table(data: Pointer, index: int, x: float, y: float) -> float:
+    first = int(data[index])
+    second = first + 1 + int(data[first])
+    later_edges = int(data[second])
+    cell = _band(data, first, x) * (later_edges + 1) + _band(data, second, y)
+    return data[second + 1 + later_edges + cell]
+
+
+@compiled
+def _piecewise(opcode: int, x: float, y: float) -> float:
+    if opcode == op.MIN:
+        return x if x < y else y
+    if opcode == op.MAX:
+        return x if x > y else y
+    if opcode == op.LT:
+        return 1.0 if x < y else 0.0
+    if opcode == op.LE:
+        return 1.0 if x <= y else 0.0
+    if opcode == op.EQ:
+        return 1.0 if x == y else 0.0
+    return x - y * np.floor(x / y)
+
+
+@compiled
+def _elementary(opcode: int, x: float) -> float:
+    if opcode == op.EXP:
+        return np.exp(x)
+    if opcode == op.LOG:
+        return np.log(x)
+    if opcode == op.SQRT:
+        return np.sqrt(x)
+    if opcode == op.SIN:
+        return np.sin(x)
+    if opcode == op.COS:
+        return np.cos(x)
+    if opcode == op.TANH:
+        return np.tanh(x)
+    if opcode == op.LGAMMA:
+        return math.lgamma(x)
+    return normal_tail(x) if opcode == op.NORMAL_TAIL else abs(x)
+
+
+@compiled
+def _function(opcode: int, x: float, y: float, z: float) -> float:
+    if opcode == op.DIV:
+        return x / y if x != 0 else 0.0
+    if np.isnan(x):
+        return x
+    if opcode == op.WHERE:
+        return y if x != 0 else z
+    if np.isnan(y):
+        return y
+    if opcode == op.POW:
+        return x**y
+    if opcode == op.GAMMA_TAIL:
+        return gamma_tail(x, y)
+    return _piecewise(opcode, x, y) if opcode < op.EXP else _elementary(opcode, x)
+
+
+@compiled
+def _functions(machine: Machine, opcode: int, at: int, count: int) -> int:
+    memory, code = machine.memory, machine.code
+    for _ in range(count):
+        x, y = memory[code[at + 1]], memory[code[at + 2]]
+        if opcode == op.TABLE:
+            memory[code[at]] = _table(machine.data, code[at + 3], x, y)
+        else:
+            memory[code[at]] = _function(opcode, x, y, memory[code[at + 3]])
+        at += 4
+    return at
+
+
+@compiled
+def _vector_function(machine: Machine, opcode: int, at: int, mask: int) -> None:
+    memory, code = machine.memory, machine.code
+    for i in range(machine.panels * machine.order):
+        if memory[mask + i] == 0:
+            continue
+        x = memory[code[at + 1] + code[at + 2] * i]
+        y = memory[code[at + 3] + code[at + 4] * i]
+        if opcode == op.TABLE:
+            memory[code[at] + i] = _table(machine.data, code[at + 5], x, y)
+        else:
+            z = memory[code[at + 5] + code[at + 6] * i]
+            memory[code[at] + i] = _function(opcode, x, y, z)
+
+
+@compiled
+def _vector_instruction(machine: Machine, opcode: int, at: int, mask: int) -> int:
+    memory, code = machine.memory, machine.code
+    nodes = machine.panels * machine.order
+    if opcode == op.DOT:
+        memory[code[at]] = _dot(memory, code[at + 1], code[at + 2], nodes)
+        return at + 3
+    if opcode == op.RECIPROCAL:
+        for i in range(0, nodes, LANES):
+            store(memory, code[at] + i, splat(1.0) / load(memory, code[at + 1] + i))
+        return at + 2
+    if opcode == op.CONTACT:
+        contact(machine, at)
+        return at + 5
+    _vector_function(machine, opcode - op.VECTOR, at, mask)
+    return at + 7
+
+
+@compiled
+def execute(machine: Machine, at: int, mask: int) -> None:
+    """Run the section that starts `at`. Costly functions skip the nodes at which `mask` is 0."""
+    memory, code = machine.memory, machine.code
+    while code[at] != op.END:
+        opcode, count = code[at], code[at + 1]
+        at += 2
+        if opcode == op.SUM:
+            at = _sums(memory, code, at, count)
+        elif opcode == op.VECTOR_SUM:
+            at = _vector_sums(memory, code, at, count, machine.panels * machine.order)
+        elif op.TABLE <= opcode < op.VECTOR:
+            at = _functions(machine, opcode, at, count)
+        else:
+            for _ in range(count):
+                at = _vector_instruction(machine, opcode, at, mask)

@@ -1,0 +1,41 @@
+"""Tables and contact kernels in the form that the interpreter reads."""
+
+import numpy as np
+
+from mckendrick.data.steps import Steps
+from mckendrick.evaluation.operators import kernel_matrix, oblique_switches
+from mckendrick.expressions.graph import A, B, Node, sample, walk
+from mckendrick.expressions.landmarks import breakpoints
+from mckendrick.numerics.arrays import Array, padded
+from mckendrick.numerics.panels import Mesh
+
+JUMPS = frozenset({"lt", "le", "eq", "table"})  # the operations that are flat between their jumps
+
+
+def step_data(steps: Steps) -> Array:
+    """The edges of each argument, after their number, and then the values."""
+    first = steps.edges_of(0)
+    second = steps.edges_of(1) if steps.values.ndim > 1 else np.empty(0)
+    return np.concatenate([[len(first)], first, [len(second)], second, steps.values.ravel()])
+
+
+def _is_flat(core: Node) -> bool:
+    """Whether the kernel is constant on rectangles."""
+    parts = walk([core], stop=lambda node: node.op in JUMPS)
+    return not (A in parts or B in parts or oblique_switches(core))
+
+
+def kernel_data(core: Node, mesh: Mesh) -> Array:
+    """As `contacts` describes it. The mesh has an edge at each of the kernel's breakpoints."""
+    if _is_flat(core):
+        modes, edges = 1, breakpoints([core], A, *mesh.edges[[0, -1]])
+        middles = (edges[1:] + edges[:-1]) / 2
+        matrix = sample(core, {A: middles[:, None], B: middles})
+    else:
+        modes, edges, rule = mesh.order, mesh.edges, mesh.rule
+        from_moments = np.kron(np.diag(1 / mesh.widths), rule.at_nodes * (2 * np.arange(modes) + 1))
+        to_modes = np.kron(np.eye(mesh.panels), rule.to_modes)
+        matrix = to_modes @ kernel_matrix(core, mesh) @ from_moments
+    columns = np.zeros((len(matrix), padded(len(matrix))))
+    columns[:, : len(matrix)] = matrix.T
+    return np.concatenate([[modes, len(edges) - 1], edges, columns.ravel()])

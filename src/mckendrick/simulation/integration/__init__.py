@@ -1,0 +1,1 @@
+"""Adaptive steps in time for a system without durations, shared by the solvers that make one."""

@@ -1,0 +1,141 @@
+"""The segments of a run, and the panels of age in each.
+
+Edges stand at the breakpoints of the rates, with more between them. Others age with the cohorts
+on which something jumps. A segment ends whenever one of those is born or reaches a fixed edge.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError
+from mckendrick.numerics.arrays import Array, cumulative, distinct, padded, subdivide
+from mckendrick.simulation.integration.landmarks import Cohort, Landmarks
+
+_SNAP = 1e-11  # derived: far above the round-off in a breakpoint, as a share of the ages and times
+_LAST_SEGMENT = 100  # snaps. It only shows the values just after the end
+
+# Tuned: panels are at most this share of the ages, and narrower where newborns change quickly.
+_WIDEST, _NARROWEST, _WIDENING = 1 / 8, 1 / 64, 0.7
+# Tuned: jumps in the density are followed while they leave no more than these.
+_MOST_SEGMENTS, _MOST_MOVING = 2500, 160
+_MOST_EDGES = 2e7  # in a timetable, which then takes 300 MB
+
+
+@dataclass(frozen=True, eq=False)
+class Timetable:
+    """`times` bound the segments. For each, a row of `first` and of `last` has the edges at its
+    start and at its end; spare panels at the oldest age have no width. `fixed` are those edges
+    that stand still. Ages and times within `snap` of each other count as one."""
+
+    times: Array
+    snap: float
+    fixed: Array
+    first: Array
+    last: Array
+
+    @property
+    def panels(self) -> int:
+        return self.first.shape[1] - 1
+
+
+def _fixed_edges(marks: Landmarks, split: int) -> Array:
+    assert marks.ages
+    assert marks.edges is not None
+    low, high = marks.ages
+    ages = np.union1d(low + np.geomspace(1e-4, 1, 200) * (high - low), marks.edges)
+    lived = ages - low
+    widths = _WIDEST * marks.span + _WIDENING * np.maximum(lived - marks.span, 0)
+    if marks.has_births:
+        widths = np.minimum(widths, np.maximum(_WIDENING * lived, _NARROWEST * marks.span))
+    fitting = cumulative(ages, 1 / widths)  # the number of panels that fit below each age
+    scaled = np.interp(marks.edges, ages, fitting)
+    counts = np.maximum(np.ceil(np.diff(scaled) - 0.25), 1).astype(int) * split
+    edges = np.interp(subdivide(scaled, counts), fitting, ages)
+    edges[np.append(0, np.cumsum(counts))] = marks.edges
+    return edges
+
+
+def _merged(points: Array, snap: float) -> Array:
+    points = np.sort(points)
+    return points[np.diff(points, prepend=-np.inf) > snap]
+
+
+def _labelled(cohorts: Sequence[Cohort], marks: Landmarks, snap: float) -> tuple[Array, Array]:
+    """Each cohort once: its age at t = 0, and the first time at which it is within the ages."""
+    assert marks.ages
+    low, high = marks.ages
+    ages, times = np.array(cohorts).reshape(-1, 2).T
+    labels = ages - times
+    starts = np.maximum(times, low - labels)
+    is_met = (starts < marks.until + snap) & (ages < high - snap)
+    labels, starts = labels[is_met], starts[is_met]
+    once = _merged(labels, 4 * snap)
+    earliest = np.full(len(once), np.inf)
+    np.minimum.at(earliest, np.searchsorted(once, labels, side="right") - 1, starts)
+    return once, earliest
+
+
+def _segment_times(marks: Landmarks, events: Array, snap: float) -> Array:
+    inner = _merged(np.concatenate([marks.times, events]), snap)
+    inner = inner[(inner > snap) & (inner < marks.until - snap)]
+    return np.concatenate([[0.0], inner, marks.until + snap * np.array([0, _LAST_SEGMENT])])
+
+
+def _snapped(ages: Array, fixed: Array, snap: float) -> Array:
+    nearest = fixed[np.searchsorted((fixed[1:] + fixed[:-1]) / 2, ages)]
+    return np.clip(np.where(np.abs(ages - nearest) <= 8 * snap, nearest, ages), *fixed[[0, -1]])
+
+
+class _Moving:
+    """Some cohorts as edges: the segments that they make, and in which each is `present`."""
+
+    def __init__(
+        self, cohorts: Sequence[Cohort], marks: Landmarks, fixed: Array, snap: float
+    ) -> None:
+        self.labels, starts = _labelled(cohorts, marks, snap)
+        meetings = fixed - self.labels[:, None]
+        meetings = meetings[meetings > starts[:, None]]
+        self.times = _segment_times(marks, np.append(starts, meetings), snap)
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        self._first = np.searchsorted(middles, starts)
+        self._last = np.searchsorted(middles, fixed[-1] - self.labels)
+        changes = np.zeros(len(self.times), dtype=int)
+        np.add.at(changes, self._first, 1)
+        np.add.at(changes, self._last, -1)
+        self.most_at_once = int(np.cumsum(changes).max())
+
+    def timetable(self, fixed: Array, snap: float) -> Timetable:
+        segments, edges = len(self.times) - 1, padded(len(fixed) - 1 + self.most_at_once) + 1
+        if segments * edges > _MOST_EDGES:
+            raise ConvergenceError(
+                "the rates jump too often to be followed by panels of age", "Shorten the run."
+            )
+        first, last = (np.full((segments, edges), fixed[-1]) for _ in range(2))
+        for k in range(segments):
+            labels = self.labels[(self._first <= k) & (k < self._last)]
+            start, end = labels + self.times[k], labels + self.times[k + 1]
+            order = np.argsort(np.concatenate([fixed, (start + end) / 2]))
+            first[k, : len(order)] = np.concatenate([fixed, start])[order]
+            last[k, : len(order)] = np.concatenate([fixed, end])[order]
+        first, last = (np.maximum.accumulate(_snapped(x, fixed, snap), 1) for x in (first, last))
+        return Timetable(self.times, snap, fixed, first, last)
+
+
+def timetable(marks: Landmarks, split: int) -> Timetable:
+    """With each fixed panel cut into so many. A jump that is not followed is smeared over its
+    panel, which costs a finer mesh or shows in the error."""
+    snap = _SNAP * max(marks.until, marks.ages[1] if marks.ages else 0.0)
+    if not marks.ages:
+        times = _segment_times(marks, np.empty(0), snap)
+        return Timetable(times, snap, np.empty(0), np.empty((0, 1)), np.empty((0, 1)))
+    fixed = distinct(_fixed_edges(marks, split), *marks.ages)
+    cohorts = list(marks.carried)
+    moving = _Moving(cohorts, marks, fixed, snap)
+    for jumps in filter(None, marks.jumps):
+        more = _Moving([*cohorts, *jumps], marks, fixed, snap)
+        added_segments = len(more.times) - len(marks.times)
+        if added_segments <= _MOST_SEGMENTS * split and more.most_at_once <= _MOST_MOVING:
+            cohorts, moving = [*cohorts, *jumps], more
+    return moving.timetable(fixed, snap)

@@ -1,0 +1,128 @@
+"""The form that a clock takes at given values of the parameters, and at a level of detail."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from mckendrick.errors import ConvergenceError
+from mckendrick.expressions.graph import Node
+from mckendrick.numerics.arrays import Array
+from mckendrick.simulation.renewal.clocks import Clock
+from mckendrick.simulation.renewal.convolution import Convolution
+from mckendrick.simulation.renewal.panels import DurationPanels, Extent, first_edges
+from mckendrick.simulation.renewal.stages import StageNumbers
+from mckendrick.system.binding import Binding
+
+_MOST_ERLANG = 30  # tuned: beyond this shape the convolution form has fewer stages
+_WHOLE = 1e-13  # derived: the round-off in a shape that comes from a mean and an sd
+# Tuned: the first singular value left out of a convolution, over rtol, and its fall by level.
+_FIRST_LEFT_OUT, _FALL = 0.02, 8.0
+_EXACT = 3e-14  # a singular value that is round-off
+_SAMPLES, _MORE_SAMPLES, _MORE_SAMPLES_BELOW = (
+    4,
+    7,
+    1e-8,
+)  # tuned: on a panel, by the value left out
+_MOST_CROSSINGS = 500  # tuned: a fixed stay that fits more often in the run would set its step
+_HIGH_ORDER_BELOW = 3e-6  # tuned: for such an rtol the lowest order of panels is never enough
+
+
+@dataclass(frozen=True)
+class Chain:
+    """So many stages of an Erlang stay."""
+
+    count: int
+
+
+@dataclass(frozen=True)
+class OnAxis:
+    """The duration takes the place of age."""
+
+
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """Stages whose rates are numbers, and the `panels` of those that have durations."""
+
+    numbers: StageNumbers
+    values: Array
+    panels: DurationPanels | None = None
+
+
+Form: TypeAlias = Chain | OnAxis | Computed
+
+
+def _in_numbers(clock: Clock, binding: Binding) -> Clock:
+    def bound(nodes: tuple[Node, ...]) -> tuple[Node, ...]:
+        return tuple(map(binding.bound, nodes))
+
+    return replace(
+        clock,
+        hazards=bound(clock.hazards),
+        weights=bound(clock.weights),
+        mixed=bound(clock.mixed),
+        spread=bound(clock.spread),
+        exits=binding.bound(clock.exits),
+    )
+
+
+class Forms:
+    """Of one clock. What they take is kept while the parameters that it reads stay as they are."""
+
+    def __init__(self, clock: Clock, binding: Binding, *, has_free_axis: bool) -> None:
+        self.clock = clock
+        self._is_convolution = clock.is_convolution
+        self._has_free_axis = has_free_axis
+        self._in_kernels = binding.structure.positions(clock.terms)
+        self._in_panels = binding.structure.positions([*clock.terms, clock.exits, *clock.spread])
+
+    def _chain(self, binding: Binding) -> Chain | None:
+        clock = self.clock
+        if clock.weights or (clock.hazards and not clock.gamma):
+            return None
+        shape = binding.number(clock.gamma.shape) if clock.gamma else 1.0
+        is_whole = abs(shape - round(shape)) <= _WHOLE * shape
+        return Chain(round(shape)) if is_whole and shape <= _MOST_ERLANG else None
+
+    def _convolution(self, binding: Binding, until: float, samples: int) -> Convolution:
+        clock = _in_numbers(self.clock, binding)
+        is_smooth = clock.is_stated and not clock.weights
+        return Convolution(clock.hazards, clock.weights, until, is_smooth=is_smooth, nodes=samples)
+
+    def _convolved(self, binding: Binding, run: Extent, level: int) -> Computed | None:
+        """With more stages than at the level before, unless those were exact."""
+        wanted = _FIRST_LEFT_OUT * run.rtol / _FALL ** np.arange(level + 1)
+        samples = _MORE_SAMPLES if wanted[-1] < _MORE_SAMPLES_BELOW else _SAMPLES
+        make = partial(self._convolution, binding, run.until, samples)
+        try:
+            kernels = binding.kept((self, run.until, samples), self._in_kernels, make)
+        except ConvergenceError:
+            return None
+        count = 0
+        for bound in np.maximum(wanted, _EXACT):
+            enough = 1 + int(np.sum(kernels.left_out > bound))
+            is_exact = count and kernels.left_out[min(count, len(kernels.left_out)) - 1] <= _EXACT
+            count = count if is_exact else max(enough, count + 1)
+        numbers = kernels.stages(count) if count <= len(kernels.left_out) else None
+        return Computed(numbers, numbers.flat()) if numbers else None
+
+    def _on_panels(self, binding: Binding, run: Extent, level: int) -> Computed:
+        clock = _in_numbers(self.clock, binding)
+        edges = binding.kept((self, run), self._in_panels, partial(first_edges, clock, run))
+        panels = DurationPanels(clock, edges, level + (run.rtol < _HIGH_ORDER_BELOW))
+        numbers = panels.numbers()
+        return Computed(numbers, numbers.flat(), panels)
+
+    def at(self, binding: Binding, run: Extent, level: int) -> Form:
+        """The first that holds: exact stages, a convolution, the age axis, panels."""
+        if self._is_convolution and not run.is_profiled:
+            convolved = partial(self._convolved, binding, run, level)
+            key = self, "convolution", run, level
+            if form := self._chain(binding) or binding.kept(key, self._in_kernels, convolved):
+                return form
+        is_long = run.until / _MOST_CROSSINGS < self.clock.longest < run.until * 2
+        if self._has_free_axis and is_long and not run.is_profiled:
+            return OnAxis()
+        on_panels = partial(self._on_panels, binding, run, level)
+        return binding.kept((self, "panels", run, level), self._in_panels, on_panels)

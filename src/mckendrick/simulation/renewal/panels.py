@@ -1,0 +1,206 @@
+"""A duration on upwind Galerkin panels, for what is no smooth convolution.
+
+On each panel the density is S(tau) v(tau), where S is the survival under the hazards of duration
+alone and v is a polynomial. The stages are the people m_j = W_j v(tau_j) at the nodes of Gauss's
+rule for the weight S. With the Lagrange polynomials l_i, and F entering at the lower edge L,
+
+    dm_i/dt = ∫ (l_i' - h l_i) S v dtau - l_i(R) S(R) v(R) + l_i(L) F.
+
+Those hazards are thus exact, and every other function of duration is taken at the nodes. Whoever
+passes the last edge joins one more stage, whose rates are those just beyond it.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mckendrick.errors import ConvergenceError
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import TAU, A, Node, T, sample
+from mckendrick.numerics.arrays import Array, cumulative, distinct, subdivide
+from mckendrick.numerics.features import probe_points
+from mckendrick.numerics.panels import Mesh
+from mckendrick.simulation.renewal.clocks import Clock
+from mckendrick.simulation.renewal.stages import Shape, StageNumbers
+from mckendrick.simulation.renewal.survival import Survival
+from mckendrick.system.survival import extent
+
+_ORDERS = (3, 5, 8)  # nodes of a panel; after these, panels are halved
+_ORDERS_IF_FLAT = (2, 3, 5)  # where nothing changes with duration but by jumps
+_MOST_STAGES = 260
+_QUADRATURE = 16  # points on each piece
+_LEVELS = np.array([1.5, 4.0, 8.0, 14.0])  # tuned: cumulative hazards at which a panel ends
+_SPARE_HAZARD = 6.0  # beyond that whose survival is rtol, at the last edge
+_BEYOND = 1 + 1e-9  # the last stage's duration, over the last edge
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Of a run: its length, its ages and its tolerance, and whether it reports durations."""
+
+    until: float
+    ages: tuple[float, float]
+    rtol: float
+    is_profiled: bool
+
+
+def _least_hazard(clock: Clock, run: Extent, end: float) -> tuple[Array, Array]:
+    """Durations, and the least cumulative hazard by each, over some ages and times."""
+    durations = probe_points(0.0, end, 400)[1:]
+    low, high = run.ages
+    entry = np.linspace(low, min(high, low + run.until), 8, endpoint=False)[:, None]
+    times = np.linspace(0, run.until, 5)[:, None, None]
+    rates = sample(clock.exits, {TAU: durations, A: np.minimum(entry + durations, high), T: times})
+    least = np.clip(np.nan_to_num(rates), 0, 1e100).min(axis=(0, 1))
+    return durations, cumulative(durations, least)
+
+
+def first_edges(clock: Clock, run: Extent) -> Array:
+    """Of a clock in numbers. They end where nobody is left, or nothing changes any more."""
+    low, high = run.ages
+    span = high - low if clock.is_aged else np.inf
+    some_ages = np.linspace(low, min(high, low + 100 * run.until), 41)[None, :]
+    oldest = [extent(density, TAU, 0.0, span, {A: some_ages}) for density in clock.spread]
+    start = max(oldest, default=0.0)
+    if np.isinf(start):
+        raise ConvergenceError("an initial density has no end in tau", "Make it decay.")
+    end = min(start + run.until * _BEYOND, span, clock.longest)
+    durations, hazard = _least_hazard(clock, run, end)
+    end = max(np.interp(_SPARE_HAZARD - np.log(run.rtol), hazard, durations), min(start, end))
+    breaks = np.append(landmarks.breakpoints(clock.terms, TAU, 0.0, end), clock.pulses)
+    breaks = distinct(breaks, 0.0, end)
+    if (
+        clock.is_stepped
+        and not (run.is_profiled or clock.spread)
+        and len(breaks) > 2
+        and end not in clock.pulses
+    ):
+        breaks = breaks[:-1]
+    oldest_age = min(high, low + start + 100 * run.until)
+    ranges = {"a": (low, oldest_age), "t": (0.0, run.until), "tau": (0.0, breaks[-1])}
+    edges = landmarks.panels([*clock.weights, *clock.mixed], TAU, breaks, ranges)
+    for level in np.interp(_LEVELS, hazard, durations):
+        is_apart = np.abs(edges - level).min() > level / 4
+        edges = np.union1d(edges, [level] * bool(is_apart and level < edges[-1]))
+    return edges
+
+
+class _Panel:
+    """Its Gauss `nodes` and `weights` for the survival from its lower edge, and its polynomials."""
+
+    def __init__(self, survival: Survival, low: float, high: float, order: int) -> None:
+        self.survival, self.low, self.high, self.order = survival, low, high, order
+        self.points, self.measure = self.quadrature(np.array([low, high]))
+        modes = legendre.legvander(self._local(self.points), order - 1)
+        root = np.linalg.inv(np.linalg.cholesky((modes.T * self.measure) @ modes))
+        position = (modes.T * self.measure * self._local(self.points)) @ modes
+        local = np.linalg.eigvalsh(root @ position @ root.T)
+        self.nodes = low + (local + 1) / 2 * (high - low)
+        self._coefficients = np.linalg.inv(legendre.legvander(local, order - 1))
+        self.weights = self.measure @ self.basis(self.points)
+
+    def _local(self, durations: Array) -> Array:
+        return 2 * (durations - self.low) / (self.high - self.low) - 1
+
+    def left(self, durations: Array) -> Array:
+        """The share of those who entered the panel."""
+        before = self.survival.cumulative_hazard(np.array([self.low]))
+        return np.exp(before - self.survival.cumulative_hazard(durations))
+
+    def quadrature(self, cuts: Array) -> tuple[Array, Array]:
+        """Points, and their weights times the survival, on pieces that end at these cuts too."""
+        mesh = Mesh(
+            distinct(np.append(self.survival.mesh.edges, cuts), self.low, self.high), _QUADRATURE
+        )
+        return mesh.nodes, mesh.weights * self.left(mesh.nodes)
+
+    def basis(self, durations: Array) -> Array:
+        return legendre.legvander(self._local(durations), self.order - 1) @ self._coefficients
+
+    def slopes(self, durations: Array) -> Array:
+        modes = legendre.legval(self._local(durations), legendre.legder(self._coefficients))
+        return 2 / (self.high - self.low) * modes.T
+
+
+class DurationPanels:
+    """Of a clock in numbers, at a `level` of detail."""
+
+    def __init__(self, clock: Clock, edges: Array, level: int) -> None:
+        orders = _ORDERS_IF_FLAT if clock.is_stepped else _ORDERS
+        order = orders[min(level, len(orders) - 1)]
+        edges = subdivide(edges, 2 ** max(level + 1 - len(orders), 0))
+        if order * (len(edges) - 1) > _MOST_STAGES:
+            raise ConvergenceError(
+                f"a duration needs over {_MOST_STAGES} stages to meet the tolerance", "Loosen rtol."
+            )
+        survival = Survival(clock.hazards, landmarks.panels(clock.hazards, TAU, edges, {}))
+        self.clock, self.edges = clock, edges
+        self.panels = [
+            _Panel(survival, edges[k], edges[k + 1], order) for k in range(len(edges) - 1)
+        ]
+        self.count = order * len(self.panels) + 1
+
+    def _own(self, k: int) -> slice:
+        return slice(k * self.panels[k].order, (k + 1) * self.panels[k].order)
+
+    def numbers(self) -> StageNumbers:
+        moves, hazards = (
+            np.zeros((self.count,) * 2),
+            np.zeros((len(self.clock.hazards), self.count)),
+        )
+        durations = np.full(self.count, self.edges[-1] * _BEYOND)
+        outlets, lifts = np.zeros(self.count), np.ones(self.count)
+        for k, panel in enumerate(self.panels):
+            own, basis = self._own(k), panel.basis(panel.points)
+            rates = [sample(hazard, {TAU: panel.points}) for hazard in self.clock.hazards]
+            people = basis * panel.measure[:, None] / panel.weights
+            lifts[own], upper = panel.basis(np.array([panel.low, panel.high]))
+            outlets[own] = upper * panel.left(np.array([panel.high])) / panel.weights
+            staying = panel.slopes(panel.points).T - basis.T * sum(rates)
+            moves[own, own] = staying @ people - np.outer(upper, outlets[own])
+            hazards[:, own] = np.reshape(rates, (-1, len(people))) @ people
+            durations[own] = panel.nodes
+        hazards[:, -1] = [sample(x, {TAU: durations[-1]}) for x in self.clock.hazards]
+        is_pulse = np.isclose(self.edges[1:, None], self.clock.pulses, rtol=1e-11, atol=0)
+        pulses = tuple((int(k), self.clock.pulses[j]) for k, j in np.argwhere(is_pulse))
+        shape = Shape((*(x.order for x in self.panels), 1), is_nodal=True, pulses=pulses)
+        return StageNumbers(
+            shape,
+            moves,
+            np.nan_to_num(hazards, posinf=0.0),
+            durations=durations,
+            outlets=outlets,
+            lifts=lifts,
+        )
+
+    def shares_by_band(self, edges: Array) -> Array:
+        """Of each stage's people, along the rows, those in each band of duration."""
+        found = np.zeros((self.count, len(edges) + 1))
+        found[-1, np.searchsorted(edges, self.edges[-1] * _BEYOND)] = 1.0
+        for k, panel in enumerate(self.panels):
+            points, measure = panel.quadrature(edges)
+            people = panel.basis(points) * measure[:, None] / panel.weights
+            np.add.at(found[self._own(k)].T, np.searchsorted(edges, points), people)
+        return found[:, 1:-1]
+
+    def projected(self, density: Node, ages: Array, youngest: float) -> Array:
+        """The people in each stage, along the last axis, of a density at some ages."""
+        lived = (ages - youngest if self.clock.is_aged else ages + np.inf)[..., None]
+        fine = landmarks.breakpoints([density], TAU, 0.0, self.edges[-1])
+        ranges = {"a": (float(ages.min()), float(ages.max()))}
+        fine = landmarks.panels(
+            [density], TAU, distinct(np.append(fine, self.edges), *fine[[0, -1]]), ranges
+        )
+        found = np.zeros((*ages.shape, self.count))
+        gauss = Mesh(np.array([0.0, 1.0]), _QUADRATURE)
+        for low, high in pairwise(fine):
+            width = np.clip(lived - low, 0, high - low)
+            durations = low + width * gauss.nodes
+            values = sample(density, {A: ages[..., None], TAU: durations})
+            people = np.where(width > 0, np.nan_to_num(values), 0.0) * width * gauss.weights
+            k = int(np.searchsorted(self.edges, (low + high) / 2)) - 1
+            basis = self.panels[k].basis(durations)
+            found[..., self._own(k)] += np.einsum("...q,...qi->...i", people, basis)
+        return found

@@ -1,0 +1,61 @@
+"""The solver for models with durations."""
+
+from functools import partial
+
+from mckendrick.expressions import landmarks
+from mckendrick.simulation.integration import refusals
+from mckendrick.simulation.interface import Problem, Progress, Solution
+from mckendrick.simulation.renewal.clocks import Clock
+from mckendrick.simulation.renewal.discretisation import Discretisation, discretisation_of
+
+
+def _obstacle(clock: Clock) -> str | None:
+    if clock.longest < float("inf") and clock.longest not in clock.pulses:
+        return "a hazard is infinite at the end of a stay"
+    if any("tau" in x.free and len(x.free) > 1 for x in landmarks.switches(clock.mixed)):
+        return "a rate jumps at a duration that depends on the age or the time"
+    return None
+
+
+def _in_clocks(discretisation: Discretisation) -> str | None:
+    return next(filter(None, map(_obstacle, set(discretisation.clocks.values()))), None)
+
+
+class RenewalSolver:
+    """Each duration becomes a few stages, and the model is then solved as by `ode` or `lines`.
+
+    An Erlang stay is its exact chain. Any other smooth stay is in the convolution form, whose error
+    falls about geometrically with the stages. Fixed stays, jumps in duration, and hazards that tie
+    it to anything else are on Galerkin panels, of order 2 n - 1 with n nodes for a total.
+
+    Limits: with age, a fixed stay smears a jump in its entries. Profiles by duration are
+    polynomials, and no sharper than the totals need.
+    """
+
+    name = "renewal"
+    suits = "its durations can be followed as a few stages each"
+
+    def refusal(self, problem: Problem) -> str | None:
+        structure = problem.binding.structure
+        if not structure.system.timed:
+            return "no compartment has the duration clock"
+        if found := refusals.in_expressions(problem):
+            return found
+        discretisation = discretisation_of(problem)
+        return structure.kept((discretisation, "obstacle"), partial(_in_clocks, discretisation))
+
+    def drawback(self, problem: Problem) -> str | None:
+        if problem.outputs.durations is not None:
+            return "it blurs the profiles by duration"
+        if discretisation_of(problem).ties_clocks:
+            return "a rate ties age to duration, or people start spread over both"
+        return None
+
+    def solve(self, problem: Problem, rtol: float, progress: Progress) -> Solution:
+        from mckendrick.simulation.integration.refinement import refine
+
+        discretise = partial(discretisation_of(problem), rtol=rtol)
+        return refine(problem, rtol, progress, method=self.name, discretise=discretise)
+
+
+SOLVER = RenewalSolver()
