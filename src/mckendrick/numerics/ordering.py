@@ -1,7 +1,7 @@
 """Graph traversal without recursion."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -11,17 +11,22 @@ Item = TypeVar("Item", bound=Hashable)
 def post_order(roots: Iterable[Item], children: Callable[[Item], Sequence[Item]]) -> list[Item]:
     """Every item under `roots`, once, and each after its children."""
     seen: set[Item] = set()
-    found = []
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        item, ready = stack.pop()
-        if ready:
+    found: list[Item] = []
+    item: Any = None
+    waiting = iter(roots)
+    above: list[tuple[Item, Iterator[Item]]] = []
+    while True:
+        for child in waiting:
+            if child not in seen:
+                seen.add(child)
+                above.append((item, waiting))
+                item, waiting = child, iter(children(child))
+                break
+        else:
+            if not above:
+                return found
             found.append(item)
-        elif item not in seen:
-            seen.add(item)
-            stack.append((item, True))
-            stack += [(child, False) for child in reversed(children(item))]
-    return found
+            item, waiting = above.pop()
 
 
 def reach(
@@ -46,16 +51,33 @@ def _spread(following: defaultdict[Any, list[Any]], sources: Iterable[Any]) -> s
 
 @lru_cache(maxsize=256)
 def strong_groups(keys: tuple[Any, ...], couplings: tuple[tuple[Any, Any], ...]) -> list[set[Any]]:
-    """The strongly connected groups, each after those that drive it."""
+    """The strongly connected groups, each after those that drive it (Kosaraju's algorithm)."""
     drivers, driven = defaultdict(list), defaultdict(list)
     for row, column in couplings:
         drivers[row].append(column)
         driven[column].append(row)
-    found: list[tuple[int, set[Any]]] = []
-    placed: set[Any] = set()
+    finished = post_order(keys, drivers.__getitem__)
+    unplaced = set(finished)
+    groups = []
+    for key in reversed(finished):
+        if key in unplaced:
+            group = post_order([key], lambda item: [x for x in driven[item] if x in unplaced])
+            unplaced.difference_update(group)
+            groups.append(set(group))
+    wanted = set(keys)
+    return [group for group in reversed(groups) if not group.isdisjoint(wanted)]
+
+
+def connected_groups(keys: Iterable[Item], pairs: Iterable[tuple[Item, Item]]) -> list[list[Item]]:
+    """The keys that the pairs join, directly or not. Groups and members keep the keys' order."""
+    neighbours = defaultdict(list)
+    for first, second in pairs:
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    leader: dict[Item, Item] = {}
+    groups = defaultdict(list)
     for key in keys:
-        if key not in placed:
-            before = _spread(drivers, [key])
-            found.append((len(before), before & _spread(driven, [key])))
-            placed |= found[-1][1]
-    return [group for _, group in sorted(found, key=lambda pair: pair[0])]
+        if key not in leader:
+            leader |= dict.fromkeys(_spread(neighbours, [key]), key)
+        groups[leader[key]].append(key)
+    return list(groups.values())

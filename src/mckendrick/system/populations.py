@@ -1,7 +1,8 @@
 """Populations with no size of their own: those that are closed, or that breed in proportion."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,8 @@ from mckendrick.expressions.graph import (
     var,
     walk,
 )
-from mckendrick.numerics.ordering import reach, strong_groups
+from mckendrick.expressions.memory import remembered
+from mckendrick.numerics.ordering import connected_groups, reach, strong_groups
 from mckendrick.system import sums
 from mckendrick.system.system import Link, System, pools_read
 
@@ -48,10 +50,10 @@ def _call_degree(node: Node, degrees: list[float], ages: tuple[float, float]) ->
     return math.nan
 
 
-def degree(root: Node, ages: tuple[float, float]) -> float:
-    """The power by which an expression scales with the whole population; NaN if there is none."""
+def _degrees(roots: Iterable[Node], ages: tuple[float, float]) -> dict[Node, float]:
+    """The power by which each part scales with the whole population; NaN if there is none."""
     found: dict[Node, float] = {}
-    for node in walk([root]):
+    for node in walk(roots):
         args = [found[arg] for arg in node.args]
         alike = {found[arg] for arg in node.args[node.op == "where" :] if arg is not ZERO} or {0.0}
         common = alike.pop() if len(alike) == 1 else math.nan
@@ -74,15 +76,18 @@ def degree(root: Node, ages: tuple[float, float]) -> float:
         else:
             known = node.op == "call" and not math.isnan(sum(args))
             found[node] = _call_degree(node, args, ages) if known else math.nan
-    return found[root]
+    return found
+
+
+def degree(root: Node, ages: tuple[float, float]) -> float:
+    return _degrees([root], ages)[root]
 
 
 def scales_freely(links: Iterable[Link], ages: tuple[float, float]) -> bool:
     """Whether twice the people would make twice the flows."""
-    return all(
-        link.rate is ZERO or abs(degree(link.rate, ages) - (not link.source)) < 1e-12
-        for link in links
-    )
+    flowing = [link for link in links if link.rate is not ZERO]
+    degrees = _degrees([link.rate for link in flowing], ages)
+    return all(abs(degrees[link.rate] - (not link.source)) < 1e-12 for link in flowing)
 
 
 def is_linear(system: System) -> bool:
@@ -94,10 +99,17 @@ def is_linear(system: System) -> bool:
     )
 
 
+@remembered(16)
+def families(system: System) -> Mapping[str, frozenset[str]]:
+    """For each pool, those that its people can have come from or can go to, and itself."""
+    ways = ((x.source, x.target) for x in system.links if x.source and x.target)
+    groups = map(frozenset, connected_groups(system.pools, ways))
+    return {name: group for group in groups for name in group}
+
+
 def relatives(system: System, names: Collection[str]) -> frozenset[str]:
-    """The pools that people of these can have come from, or can go to."""
-    ways = [(x.source, x.target) for x in system.links if x.source and x.target]
-    return frozenset(reach([*ways, *(way[::-1] for way in ways)], names))
+    """The families of some pools."""
+    return frozenset(names).union(*{families(system).get(name, frozenset()) for name in names})
 
 
 @dataclass(frozen=True)
@@ -121,13 +133,16 @@ def lineages(system: System) -> list[Lineage]:
     after = reach([(x.target, x.source) for x in system.links if x.source], system.infected)
     sources = {link.source for link in system.links if system.is_new(link)}
     naive = healthy.closure(name for name in healthy.pools if name in sources or name not in after)
+    parents = defaultdict[str | None, set[str]](set)
+    for link in healthy.leaving.get(None, ()):
+        parents[link.target] |= pools_read(link.rate)
+    unfed = naive - fed
     found = []
     for group in strong_groups(tuple(healthy.pools), tuple(ways)):
-        births = [x for x in healthy.links if not x.source and x.target in group]
-        leaves = any(x.source in group and x.target not in group for x in healthy.links)
-        if any(pools_read(link.rate) & group for link in births):
+        leaves = any(x.target not in group for name in group for x in healthy.leaving.get(name, ()))
+        if any(parents[name] & group for name in group):
             found.append(Lineage(frozenset(group), True))
-        elif group <= naive - fed and not leaves and not any(system.pools[x].aged for x in group):
+        elif group <= unfed and not leaves and not any(system.pools[x].aged for x in group):
             found.append(Lineage(frozenset(group), False))
     return found
 

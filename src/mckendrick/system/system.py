@@ -26,6 +26,9 @@ from mckendrick.expressions.graph import (
 from mckendrick.expressions.memory import remembered
 from mckendrick.numerics.ordering import reach
 
+# Tuned: the nodes of a full contact matrix between some hundreds of groups.
+_MOST_EMPTIED = 500_000
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -84,6 +87,8 @@ class Link:
 
     @property
     def pulse(self) -> Node | None:
+        if self.rate.free.isdisjoint(("a", "tau", "t")):  # spares a walk over all the groups
+            return None
         return next(iter(pulses_in(self.rate)), None)
 
     @property
@@ -144,27 +149,41 @@ def _vanishes(node: Node, ages: tuple[float, float]) -> bool:
     return not np.nan_to_num(values).any()
 
 
-@remembered(64)
-def _emptied(live: frozenset[str], ages: tuple[float, float]) -> dict[Node, Node]:
-    """What each node has come to while only these pools hold people; rates share most nodes."""
-    return {}
+class _Emptying:
+    """What expressions come to while only the `live` pools hold people. Rates share most of their
+    nodes, so each is rewritten once."""
 
+    def __init__(self, live: frozenset[str], ages: tuple[float, float]) -> None:
+        self._live = live
+        self._ages = ages
+        self._done: dict[Node, Node] = {}
 
-def _while_only(root: Node, live: frozenset[str], ages: tuple[float, float]) -> Node:
-    if "state" not in root.free:
-        return root
-    done = _emptied(live, ages)
-    if len(done) > 200_000:
-        done.clear()
-    for node in walk([root], stop=done.__contains__):
-        if node in done:
-            continue
-        new = rebuild(node, [done[arg] for arg in node.args])
-        if new.op in ("state", "moment") and new.value not in live:
-            new = ZERO
+    def __call__(self, root: Node) -> Node:
+        if "state" not in root.free:
+            return root
+        if (known := self._done.get(root)) is not None:
+            return known
+        if len(self._done) > _MOST_EMPTIED:
+            self._done = {}
+        done = self._done
+        for node in walk([root], stop=lambda node: node in done or "state" not in node.free):
+            if node not in done and "state" in node.free:
+                done[node] = self._emptied(node, [done.get(arg, arg) for arg in node.args])
+        return done[root]
+
+    def _emptied(self, node: Node, args: list[Node]) -> Node:
+        if node.op == "mul" and ZERO in args:  # the commonest case, as in a contact matrix
+            return ZERO
+        if node.op == "add" and ZERO in args:
+            return args[args[0] is ZERO]
+        new = rebuild(node, args)
+        if new.op in ("state", "moment") and new.value not in self._live:
+            return ZERO
         opaque = new.op in ("call", "min") and ZERO in new.args and new is not node
-        done[node] = ZERO if opaque and _vanishes(new, ages) else new
-    return done[root]
+        return ZERO if opaque and _vanishes(new, self._ages) else new
+
+
+_emptying = remembered(64)(_Emptying)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +203,7 @@ class System:
     def timed(self) -> bool:
         return any(pool.timed for pool in self.pools.values())
 
-    @property
+    @cached_property
     def infected(self) -> list[str]:
         return [name for name, pool in self.pools.items() if pool.infected]
 
@@ -245,11 +264,19 @@ class System:
         kin = self.pools[name].kin if name in self.pools else name
         return [x for x in self.pools.values() if x.kin == kin] if kin else [self.pools[name]]
 
+    @cached_property
+    def _weights(self) -> Mapping[str, list[Node]]:
+        """Of each pool's moments."""
+        found: dict[str, list[Node]] = {}
+        for node in walk([*self.rates, *self.values.values()]):
+            if node.op == "moment":
+                found.setdefault(node.value, []).append(node.args[0])
+        return found
+
     def duration_terms(self, name: str) -> list[Node]:
         """The expressions in which tau is the duration in this pool, with their atoms blanked."""
-        nodes = walk([*self.rates, *self.values.values()])
         names = [pool.name for pool in self.kin(name)]
-        weights = [node.args[0] for node in nodes if node.op == "moment" and node.value in names]
+        weights = [weight for name in names for weight in self._weights.get(name, ())]
         pulses = [x.rate for name in names for x in self.leaving.get(name, ()) if x.pulse]
         blank = state("", aged=False)
         terms = [*map(self.hazard, names), *weights, *pulses]
@@ -273,21 +300,25 @@ class System:
 
     def while_only(self, node: Node, live: Iterable[str]) -> Node:
         """An expression while every pool but the `live` ones is empty."""
-        return _while_only(node, frozenset(live), self.ages)
+        return self.emptying(live)(node)
+
+    def emptying(self, live: Iterable[str]) -> Callable[[Node], Node]:
+        """`while_only` for many expressions."""
+        return _emptying(frozenset(live), self.ages)
 
     def only(self, live: Collection[str]) -> "System":
         """The system while every other pool is empty. Flows into those lead out of the model."""
         live = frozenset(live)
+        emptied = self.emptying(live)
         links = tuple(
             replace(link, rate=rate)
             if link.target in live or not link.target
             else replace(link, rate=rate, target=None, kind=link.kind.replace("move", "rate"))
             for link in self.links
-            if (link.source or link.target) in live
-            and (rate := self.while_only(link.rate, live)) is not ZERO
+            if (link.source or link.target) in live and (rate := emptied(link.rate)) is not ZERO
         )
         pools = {name: pool for name, pool in self.pools.items() if name in live}
-        values = {name: self.while_only(node, live) for name, node in self.values.items()}
+        values = {name: emptied(node) for name, node in self.values.items()}
         return System(self.ages, pools, links, values, hold=self.hold)
 
     @cached_property
@@ -333,9 +364,11 @@ class System:
         ]
         while True:
             live = frozenset(reach(sure, [None, *live]) - {None})
-            more = {
-                x.target or "" for x in ways if x.target not in live and self.is_active(x, live)
-            }
+            emptied = self.emptying(live)
+            opening = (
+                x for x in ways if x.target not in live and (not x.source or x.source in live)
+            )
+            more = {x.target or "" for x in opening if emptied(x.rate) is not ZERO}
             if not more:
                 return live
             live |= more

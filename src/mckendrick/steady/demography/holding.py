@@ -96,11 +96,10 @@ def _sizes(system: System, lineages: list[Lineage], counted: list[frozenset[str]
 
 def _balanced(system: System, lineages: list[Lineage], shares_only: bool) -> System:
     kin = [relatives(system, lineage.pools) for lineage in lineages]
-    healthy = system.uninfected
     alone = [kin.count(names) == 1 for names in kin]
     counted = [y if lone else x.pools for x, y, lone in zip(lineages, kin, alone, strict=True)]
     key: tuple[object, ...] = (
-        tuple((x.source, x.target, x.rate) for x in healthy.links),
+        tuple((x.source, x.target, x.rate) for x in populations.without_contagion(system).links),
         *system.initial.items(),
         *counted,
     )
