@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,18 +12,18 @@ from mckendrick.api import bands
 from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group
 from mckendrick.errors import InputError, NotApplicable
-from mckendrick.model.model import Model, system_of
+from mckendrick.model.model import Model, binding_of, system_of
 from mckendrick.outcomes.running import run
 from mckendrick.periodic.seasonal import seasonal_threshold
 from mckendrick.showing import Shown
 from mckendrick.simulation.interface import Outputs
 from mckendrick.steady.collocation import profiles
 from mckendrick.steady.collocation.layout import AGE
-from mckendrick.steady.collocation.newton import converge
 from mckendrick.steady.collocation.state import State
 from mckendrick.steady.collocation.validity import check_autonomous, check_rtol
 from mckendrick.steady.demography.holding import steady_form
-from mckendrick.steady.disease_free import invaded_state
+from mckendrick.steady.disease_free import invaded_state, size_of
+from mckendrick.steady.reproduction.kernel.solver import by_kernel
 from mckendrick.steady.reproduction.offspring import offspring
 from mckendrick.steady.reproduction.threshold import ByEntry, Threshold
 from mckendrick.system.binding import Binding
@@ -202,23 +203,32 @@ def _threshold(system: System) -> Threshold:
     return Threshold(system, invaded_state(system))
 
 
-def holding_in_words(system: System) -> list[str]:
-    if system.hold is None:
-        return []
-    if system.hold.growing:
-        return [
+def _holding_in_words(growing: bool) -> str:
+    if growing:
+        return (
             "The population has no size of its own: numbers are per person in its stable "
             "distribution."
-        ]
-    return ["Nothing in the model fixes the size of the population, so it is taken from [initial]."]
+        )
+    return "Nothing in the model fixes the size of the population, so it is taken from [initial]."
+
+
+def holding_in_words(system: System) -> list[str]:
+    return [_holding_in_words(system.hold.growing)] if system.hold else []
+
+
+def _period(model: Model) -> float | None:
+    structure = binding_of(model).structure
+    changing = structure.kept(_period, lambda: any("t" in x.free for x in structure.system.rates))
+    return period_of(system_of(model)) if changing else None
 
 
 def r0_alone(model: Model, rtol: float) -> tuple[float, float]:
     """With its error."""
-    system = system_of(model)
-    if period := period_of(system):
-        return seasonal_threshold(system, period, rtol, rated=False)[0]
-    level, error = _threshold(system).level_to(rtol)
+    if period := _period(model):
+        return seasonal_threshold(system_of(model), period, rtol, rated=False)[0]
+    if found := by_kernel(binding_of(model), rtol, rated=False):
+        return found.r0
+    level, error = _threshold(system_of(model)).level_to(rtol)
     return math.exp(-level), math.exp(-level) * max(error, 1e-13)
 
 
@@ -242,25 +252,24 @@ def _seasonal(system: System, period: float, rtol: float) -> tuple[Numbers, Numb
     return values, errors, notes + holding_in_words(held)
 
 
-def _steady(system: System, rtol: float) -> tuple[Numbers, Numbers, list[str]]:
-    threshold = _threshold(system)
-    values, errors = threshold.solve(rtol)
-    values[GROWTH] = errors[GROWTH] = None
-    held, notes = steady_form(system), []
-    if held.hold:
-        healthy = threshold.background
-        if held.hold.shares_only:
-            node = next(x.rate for x in healthy.equations.system.links if x.kind == "dilution")
-            damping = held.hold.damping
-            found = converge(healthy, lambda x: {GROWTH: x.value(node) + damping}, rtol / 10)
-            rate, errors[GROWTH] = float(found.fine.value(node)), float(found.errors[GROWTH])
-            values[GROWTH] = rate if abs(rate) > found.errors[GROWTH] else 0.0
-        notes = holding_in_words(held)
-        if not held.hold.growing:
-            people = ", ".join(
-                f"{name} = {x:.7g}" for name, x in list(healthy.totals.items())[:12] if x
-            )
-            notes.append(f"Without infection it has {people}.")
+def _steady(binding: Binding, rtol: float) -> tuple[Numbers, Numbers, list[str]]:
+    if found := by_kernel(binding, rtol):
+        estimates = {
+            "r0": found.r0,
+            "growth_rate": found.growth_rate,
+            "generation_time": found.generation_time,
+        }
+        values, errors = ({name: x and x[k] for name, x in estimates.items()} for k in (0, 1))
+        size = found.size
+    else:
+        threshold = _threshold(binding.system)
+        values, errors = threshold.solve(rtol)
+        size = size_of(steady_form(binding.system), threshold.background, rtol)
+    values[GROWTH], errors[GROWTH] = size.rate if size and size.rate else (None, None)
+    notes = [_holding_in_words(size.growing)] if size else []
+    if size and not size.growing:
+        people = ", ".join(f"{name} = {x:.7g}" for name, x in islice(size.totals.items(), 12) if x)
+        notes.append(f"Without infection it has {people}.")
     return values, errors, notes
 
 
@@ -271,14 +280,17 @@ def r0(model: Model, *, rtol: float = 1e-8) -> Reproduction:
     R0 is the spectral radius of the next-generation operator at the disease-free steady state.
     With no infected compartment it is the net reproduction number at the empty population.
     With periodic rates it is the divisor of new infections that stops growth over a period.
-    Method: Gauss collocation on adaptive panels, at orders 8 and 12, whose difference is the
-    error estimate. Raises InputError where there is no single such state, and ConvergenceError
-    where `rtol` is not reached.
+    Method: Gauss rules of orders 8 and 12 on adaptive panels, whose difference gives the error
+    estimate. The panels are kept for other values of the parameters. Raises InputError where there
+    is no single such state, and ConvergenceError where `rtol` is not reached.
     """
     check_rtol(rtol, 1e-13)
-    period = period_of(system := system_of(model))
+    period = _period(model)
     warn_of_doubts(model)
-    values, errors, notes = _seasonal(system, period, rtol) if period else _steady(system, rtol)
+    if period:
+        values, errors, notes = _seasonal(system_of(model), period, rtol)
+    else:
+        values, errors, notes = _steady(binding_of(model), rtol)
     rate, error = values["growth_rate"], errors["growth_rate"]
     doubling = math.log(2) / rate if rate and error and rate > error else None
     errors["doubling_time"] = doubling * error / rate if doubling and error and rate else None

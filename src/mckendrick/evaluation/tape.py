@@ -60,7 +60,7 @@ def _pattern(op: str, value: Any, moving: tuple[bool, ...]) -> tuple[Node, list[
 
 
 class Tape:
-    """`inputs` are the atoms and variables that the roots read."""
+    """`inputs` are the atoms, variables and slots that the roots read."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
         from scipy.sparse import csr_array
@@ -68,7 +68,7 @@ class Tape:
         nodes = walk(roots, stop=is_atom)
         sums, swallowed = _sums(nodes, roots)
         layers: dict[tuple[Any, ...], list[Node]] = {}
-        self.inputs = [node for node in nodes if is_atom(node) or node.op == "var"]
+        self.inputs = [node for node in nodes if is_atom(node) or node.op in ("var", "slot")]
         depths = dict.fromkeys(self.inputs, 0)
         for node in nodes:
             if node in swallowed or node in depths or node.op == "const":

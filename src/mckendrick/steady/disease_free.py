@@ -1,17 +1,19 @@
 """The steady state from which an invasion is measured."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from mckendrick.errors import NotApplicable
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE, grid_for
 from mckendrick.steady.collocation.layout import first_layout
+from mckendrick.steady.collocation.newton import converge
 from mckendrick.steady.collocation.state import State, empty_state
 from mckendrick.steady.collocation.validity import check_fixed_rates, check_jumps, check_open
 from mckendrick.steady.equilibria.search import is_held, steady_states
 from mckendrick.steady.stability.stability import stability
-from mckendrick.system.populations import relatives
+from mckendrick.system.populations import GROWTH, families
 from mckendrick.system.system import System
 
 _REMEDY = (
@@ -28,14 +30,20 @@ def empty_population(system: System) -> State:
     return empty_state(Equations(system.only(())), grid)
 
 
+def check_exposed(system: System, occupied: Set[str]) -> None:
+    """Refuse new infections among people who are not there."""
+    relatives = families(system)
+    for name in (x.source for x in system.links if x.source and system.is_new(x)):
+        if name not in occupied and relatives[name].isdisjoint(occupied):
+            raise NotApplicable(f"nobody enters {name}, and those in it do not last", _REMEDY)
+
+
 @lru_cache(maxsize=16)
 def disease_free(system: System) -> State:
     """The one stable, non-empty steady state without infection, of a system in steady form."""
     healthy = system.without_infection()
     check_open(replace(healthy, hold=None))
-    for name in (x.source for x in system.links if x.source and system.is_new(x)):
-        if not relatives(system, [name]) & healthy.pools.keys():
-            raise NotApplicable(f"nobody enters {name}, and those in it do not last", _REMEDY)
+    check_exposed(system, healthy.pools.keys())
     found = steady_states(healthy, empty_population(system).grid.layout)
     states = [state for state in found.states if any(state.totals.values())]
     for state in states:
@@ -88,3 +96,26 @@ def invaded_state(system: System) -> State:
                 link.place,
             )
     return empty_population(system)
+
+
+@dataclass(frozen=True)
+class Size:
+    """Of a population that has none of its own, without infection. `rate` is its growth rate and
+    the error of that, if only shares matter to the model."""
+
+    growing: bool
+    totals: Mapping[str, float]
+    rate: tuple[float, float] | None
+
+
+def size_of(held: System, state: State, rtol: float) -> Size | None:
+    """Of a system in steady form, from its disease-free state; None if nothing holds it."""
+    if held.hold is None:
+        return None
+    if not held.hold.shares_only:
+        return Size(held.hold.growing, state.totals, None)
+    dilution = next(x.rate for x in state.equations.system.links if x.kind == "dilution")
+    damping = held.hold.damping
+    found = converge(state, lambda x: {GROWTH: x.value(dilution) + damping}, rtol / 10)
+    rate, error = float(found.fine.value(dilution)), float(found.errors[GROWTH])
+    return Size(held.hold.growing, state.totals, (rate if abs(rate) > error else 0.0, error))

@@ -1,0 +1,71 @@
+"""The Perron root of a positive operator, with its eigenvectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mckendrick.numerics.arrays import Array
+
+Product = Callable[[Array], Array]
+
+# Tuned: above this size Arnoldi's method costs less than all the eigenvalues.
+LARGEST_DENSE = 48
+# Derived: two steps of inverse iteration leave the square of this over the gap to the next root.
+_SHIFT = 1e-9
+# Tuned: a root that needs more restarts lies in a cluster, which the dense method resolves.
+_MOST_RESTARTS = 100
+_UNIT = np.ones(1)
+
+
+@dataclass(frozen=True)
+class Perron:
+    """The eigenvectors are scaled so that left @ right = 1. A change D of the operator then moves
+    the root by left @ D @ right."""
+
+    root: float
+    left: Array
+    right: Array
+
+
+def of_matrix(matrix: Array) -> Perron:
+    """The matrix may have entries of either sign, if it is a positive operator in some basis."""
+    size = len(matrix)
+    if size == 1:
+        return Perron(float(matrix[0, 0]), _UNIT, _UNIT)
+    if size > LARGEST_DENSE:
+        return of_products(matrix.__matmul__, matrix.T.__matmul__, size)
+    return _by_all_eigenvalues(matrix)
+
+
+def of_products(product: Product, transposed: Product, size: int) -> Perron:
+    """Of an operator that is known by its products with vectors."""
+    from scipy.sparse.linalg import ArpackError
+
+    try:
+        root, right = _rightmost(product, size)
+        other, left = _rightmost(transposed, size)
+    except ArpackError:
+        root = other = np.nan
+    if not abs(root - other) <= _SHIFT * abs(root):
+        return _by_all_eigenvalues(np.column_stack([product(x) for x in np.eye(size)]))
+    left = left / (left @ right)
+    return Perron(float(left @ product(right)), left, right)
+
+
+def _rightmost(product: Product, size: int) -> tuple[float, Array]:
+    from scipy.sparse.linalg import LinearOperator, eigs
+
+    operator = LinearOperator((size, size), product, dtype=float)
+    roots, vectors = eigs(operator, k=1, which="LR", v0=np.ones(size), maxiter=_MOST_RESTARTS)
+    return float(roots[0].real), vectors[:, 0].real
+
+
+def _by_all_eigenvalues(matrix: Array) -> Perron:
+    """The vectors come by inverse iteration, which pairs them well where the root is multiple."""
+    root = float(np.linalg.eigvals(matrix).real.max())
+    resolvent = np.linalg.inv((1 + _SHIFT) * np.eye(len(matrix)) - matrix / root)
+    right = resolvent @ resolvent.sum(axis=1)
+    left = resolvent.sum(axis=0) @ resolvent
+    right = right / np.abs(right).max()
+    return Perron(root, left / (left @ right), right)
