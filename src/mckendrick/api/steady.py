@@ -12,7 +12,7 @@ from mckendrick.api.checking import warn_of_doubts
 from mckendrick.api.grouping import by_group, folded
 from mckendrick.api.reproduction import holding_in_words
 from mckendrick.errors import InputError
-from mckendrick.model.model import Model, system_of
+from mckendrick.model.model import Model, binding_of, system_of
 from mckendrick.showing import Shown
 from mckendrick.steady.collocation import profiles
 from mckendrick.steady.collocation.newton import adapted, converge
@@ -27,6 +27,7 @@ from mckendrick.steady.collocation.validity import (
 from mckendrick.steady.demography.holding import steady_form
 from mckendrick.steady.disease_free import empty_population
 from mckendrick.steady.equilibria.search import steady_states
+from mckendrick.steady.stability.guides import Guides, guides_for
 from mckendrick.steady.stability.stability import stability
 from mckendrick.system import sums
 from mckendrick.system.system import System
@@ -142,11 +143,14 @@ def kind_of(system: System, state: State) -> str:
     return "positive" if any(state.totals.values()) else "extinct"
 
 
-def _describe(model: Model, system: System, state: State, roots: int, rtol: float) -> Equilibrium:
+def _describe(
+    model: Model, system: System, state: State, *, roots: int, rtol: float, guides: Guides
+) -> Equilibrium:
+    check_jumps(state)  # which would keep it from converging
     found = converge(state, _measure, rtol)
     check_jumps(found.fine)
     check_balance(found.fine)
-    spectrum = stability(system, found.coarse, roots, rtol)
+    spectrum = stability(system, found.coarse, roots, rtol, guides)
 
     def grouped(numbers: Mapping[Any, float]) -> dict[str, Any]:
         totals = dict.fromkeys(system.owners, 0.0)
@@ -210,7 +214,18 @@ def equilibria(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Equilibri
     system = steady_form(system)
     check_open(system)
     search = steady_states(system, empty_population(system).grid.layout)
-    found = Equilibria(_describe(model, system, state, roots, rtol) for state in search.states)
+    guides = guides_for(binding_of(model), (roots, rtol))
+    found = Equilibria(
+        _describe(
+            model,
+            system,
+            state,
+            roots=roots,
+            rtol=rtol,
+            guides=guides.of((len(search.states), index)),
+        )
+        for index, state in enumerate(search.states)
+    )
     infected = [name for name, part in model.compartments.items() if part.infected]
     found.sort(
         key=lambda x: (math.fsum(x.totals[n] for n in infected), math.fsum(x.totals.values()))

@@ -14,19 +14,21 @@ Fields are eliminated panel by panel, which leaves a small matrix in z on the gl
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
-from mckendrick.numerics.chains import Chain, Memory, sweep
+from mckendrick.numerics.chains import Chain, Jump, Memory, sweep, transfer
 from mckendrick.numerics.ordering import reach, strong_groups
 from mckendrick.numerics.panels import Mesh
 
-_BATCH_ELEMENTS = 3e6
+_BATCH_ELEMENTS = 1e6
 _FEW_FIELDS, _FEW_GLOBALS = 8, 40
+
+Couplings = tuple[tuple[Any, Any], ...]
 
 
 class Kind(Enum):
@@ -54,7 +56,8 @@ class Bordered:
 
     def add(self, row: Hashable, column: Hashable, block: Array) -> None:
         if np.count_nonzero(block):
-            self.blocks[row, column] = self.blocks.get((row, column), 0) + block
+            earlier = self.blocks.get((row, column))
+            self.blocks[row, column] = block if earlier is None else earlier + block
 
     def restricted(self, keys: Collection[Any]) -> "Bordered":
         return Bordered(
@@ -108,119 +111,178 @@ class Bordered:
         return self.variables[column].scale / self.variables[row].scale
 
     @cached_property
-    def _corner(self) -> Array:
-        corner = np.diag((self.kinds == Kind.ALGEBRAIC).astype(float))
+    def width(self) -> int:
+        """Of the small matrix."""
+        return sum(self.variables[key].size for key in self.slots)
+
+    @cached_property
+    def _corner(self) -> tuple[Array, Array]:
+        """Its constant part, and the factor of z."""
+        constant, shifted = np.zeros((2, self.width, self.width))
+        for key, slot in self.slots.items():
+            if (kind := self.variables[key].kind) is not Kind.CONSTRAINT:
+                diagonal = (constant if kind is Kind.ALGEBRAIC else shifted).reshape(-1)
+                diagonal[:: self.width + 1][slot] = 1.0
         for (row, column), block in self.blocks.items():
             if row in self.slots and column in self.slots:
-                corner[self.slots[row], self.slots[column]] -= block * self._ratio(row, column)
-        return corner
+                constant[self.slots[row], self.slots[column]] -= block * self._ratio(row, column)
+        return constant, shifted
 
     def corner(self, z: Array) -> Array:
         """The small matrix at each z, before the fields have added to it."""
-        return self._corner + z[:, None, None] * np.diag(self.kinds == Kind.DYNAMIC)
+        constant, shifted = self._corner
+        return constant + z[:, None, None] * shifted
+
+    def _apart(self, label: Mapping[Any, Any]) -> list["Bordered"]:
+        """The fields of each label, with their memories and every block that touches them."""
+        parts = {x: Bordered() for x in label.values()}
+        for key, own in label.items():
+            parts[own].variables[key] = self.variables[key]
+        for (row, column), block in self.blocks.items():
+            if row in label or column in label:
+                parts[label[row if row in label else column]].blocks[row, column] = block
+        for coupling in self.memories:
+            parts[label[coupling[0]]].memories.append(coupling)
+        return list(parts.values())
 
     @cached_property
     def chains(self) -> list[Chain]:
         """Fields that meet only through globals are apart, once they are many."""
-        found = []
-        for mesh in dict.fromkeys(v.mesh for v in self.variables.values() if v.mesh is not None):
-            own = self.restricted({key for key, x in self.variables.items() if x.mesh is mesh})
-            if len(own.variables) <= _FEW_FIELDS:
-                found.append(self._chain(mesh, own))
-                continue
-            both_ways = (*own.couplings, *(pair[::-1] for pair in own.couplings))
-            bundles: list[set[Any]] = [set()]
-            for group in strong_groups(tuple(own.variables), both_ways):
-                bundles += [set()] * (len(bundles[-1]) >= _FEW_FIELDS / 2)
-                bundles[-1] |= group
-            found += [self._chain(mesh, own.restricted(keys)) for keys in bundles]
+        found: list[Chain] = []
+        meshes = {key: x.mesh for key, x in self.variables.items() if x.mesh is not None}
+        for part in self._apart(meshes):
+            bundles = [part] if len(part.variables) <= _FEW_FIELDS else part._apart(part._bundles())
+            found += map(self._chain, bundles)
         return found
 
-    def _chain(self, mesh: Mesh, own: "Bordered") -> Chain:
-        groups = own.groups()
-        keys = [key for group in groups for key in own.variables if key in group]
-        stages = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
-        slopes = [
-            (keys.index(row), keys.index(column), block * self._ratio(row, column))
-            for (row, column), block in own.blocks.items()
-        ]
-        index = {key: i for i, key in enumerate(keys)}
-        m, p, width = len(keys), mesh.order, len(self.kinds)
-        moving = np.array([self.variables[key].kind is Kind.TRANSPORT for key in keys])
-        matrix = np.zeros((mesh.panels, m, p, m, p))
-        transport = mesh.rule.transport / mesh.widths[:, None, None]
-        for i in range(m):
-            matrix[:, i, :, i, :] = transport if moving[i] else np.eye(p)
-        forcing, readout = np.zeros((m, mesh.size, width)), np.zeros((width, m, mesh.size))
-        node = np.arange(p)
-        for (row, column), block in self.blocks.items():
-            ratio = self._ratio(row, column)
-            if row in index and column in index:
-                matrix[:, index[row], node, index[column], node] -= mesh.by_panel(block) * ratio
-            elif row in index:
-                forcing[index[row], :, self.slots[column]] = block * ratio
-            elif column in index:
-                readout[self.slots[row], index[column]] = block * ratio
-        memories = [
-            (index[row], index[column], self._ratio(row, column), memory)
-            for row, column, memory in self.memories
-            if row in index
-        ]
-        square, flat = matrix.reshape(-1, m * p, m * p), readout.reshape(width, m * mesh.size)
-        return Chain(mesh, keys, stages, slopes, square, moving, forcing, flat, memories)
+    def _inner(self, couplings: Iterable[tuple[Any, Any]]) -> Couplings:
+        return tuple(x for x in couplings if x[0] in self.variables and x[1] in self.variables)
+
+    def _bundles(self) -> dict[Any, int]:
+        """A number for each field, which is the same for those that meet."""
+        inner = self._inner(self.couplings)
+        both_ways = (*inner, *(pair[::-1] for pair in inner))
+        numbers: dict[Any, int] = {}
+        number = size = 0
+        for group in strong_groups(tuple(self.variables), both_ways):
+            if size >= _FEW_FIELDS / 2:
+                number, size = number + 1, 0
+            numbers |= dict.fromkeys(group, number)
+            size += len(group)
+        return {key: numbers[key] for key in self.variables}
+
+    def _packed(self, keys: Iterable[Any]) -> tuple[dict[Any, slice], Array]:
+        """Some globals side by side: where each then sits, and their places in the small matrix."""
+        slots, places = {}, list[int]()
+        for key in dict.fromkeys(keys):
+            own = range(self.slots[key].start, self.slots[key].stop)
+            slots[key] = slice(len(places), len(places) + len(own))
+            places += own
+        return slots, np.array(places, dtype=int)
+
+    def _chain(self, own: "Bordered") -> Chain:
+        local = [(row, column) for row, column, x in own.memories if not isinstance(x, Jump)]
+        keys, groups, stages = _order(
+            tuple(own.variables), own._inner(own.couplings), own._inner([*own.blocks, *local])
+        )
+        mesh, index = own.variables[keys[0]].mesh, {key: i for i, key in enumerate(keys)}
+        assert mesh
+        forcing_at, forcers = self._packed(key for _, key in own.blocks if key not in index)
+        reading_at, readers = self._packed(key for key, _ in own.blocks if key not in index)
+        forcing = np.zeros((len(keys), mesh.size, len(forcers)))
+        readout = np.zeros((len(readers), len(keys), mesh.size))
+        slopes = []
+        for (row, column), block in own.blocks.items():
+            scaled = block * self._ratio(row, column)
+            if row not in index:
+                readout[reading_at[row], index[column]] = scaled
+            elif column not in index:
+                forcing[index[row], :, forcing_at[column]] = scaled
+            else:
+                slopes.append((index[row], index[column], scaled))
+        return Chain(
+            mesh=mesh,
+            keys=keys,
+            groups=groups,
+            stages=stages,
+            slopes=slopes,
+            moving=np.array([self.variables[key].kind is Kind.TRANSPORT for key in keys]),
+            forcers=forcers,
+            readers=readers,
+            forcing=forcing,
+            readout=readout.reshape(len(readers), len(keys) * mesh.size),
+            memories=[
+                (index[row], index[column], self._ratio(row, column), memory)
+                for row, column, memory in own.memories
+            ],
+        )
 
     def _reduce(
         self, z: Array, extra: Mapping[Any, Array], columns: int
     ) -> tuple[Array, list[Array]]:
-        """The small matrix beside its right sides, and each chain's response to all columns."""
-        width = len(self.kinds)
-        small = np.zeros((len(z), width, width + columns), dtype=z.dtype)
-        small[:, :, :width] = self.corner(z)
+        """At the one point in `z`: the small matrix beside its right sides, and each chain's
+        response to all columns."""
+        width = self.width
+        small = np.zeros((width, width + columns), dtype=z.dtype)
+        small[:, :width] = self.corner(z)[0]
         for key, slot in self.slots.items():
             if key in extra:
-                small[:, slot, width:] = extra[key] / self.variables[key].scale
+                small[slot, width:] = extra[key] / self.variables[key].scale
         responses = []
         for chain in self.chains:
-            more = np.zeros((len(chain.keys), chain.mesh.size, columns))
+            forced = len(chain.forcers)
+            sides = np.zeros((len(chain.keys), chain.mesh.size, forced + columns))
+            sides[:, :, :forced] = chain.forcing
             for i, key in enumerate(chain.keys):
                 if key in extra:
-                    more[i] = extra[key] / self.variables[key].scale
-            response = sweep(chain, z, np.concatenate([chain.forcing, more], axis=2))
-            flat = response.reshape(len(z), len(chain.keys) * chain.mesh.size, width + columns)
+                    sides[i, :, forced:] = extra[key] / self.variables[key].scale
+            response = sweep(chain, z, sides)
+            flat = response.reshape(len(chain.keys) * chain.mesh.size, forced + columns)
             read = (chain.readout @ flat.view(float)).view(z.dtype)
-            small[:, :, :width] -= read[:, :, :width]
-            small[:, :, width:] += read[:, :, width:]
+            small[chain.entries] -= read[:, :forced]
+            small[chain.readers, width:] += read[:, forced:]
             responses.append(response)
         return small, responses
 
     def small(self, z: Array) -> Array:
         """The characteristic matrix at each z, in scaled variables."""
         if self._condensed:
-            read = np.array([sum(chain(x) for chain in self._condensed) for x in z.tolist()])
-            return self.corner(z) - (read if np.iscomplexobj(z) else read.real)
-        nodes = sum(variable.size for variable in self.variables.values())
-        batch = max(1, int(_BATCH_ELEMENTS / (nodes * (len(self.kinds) + 4))))
-        return np.concatenate(
-            [self._reduce(z[i : i + batch], {}, 0)[0] for i in range(0, len(z), batch)]
-        )
+            small = self.corner(z)
+            for chain, condensed in self._condensed:
+                for matrix, point in zip(small, z.tolist(), strict=True):
+                    read = condensed(point)
+                    matrix[chain.entries] -= read if np.iscomplexobj(z) else read.real
+            return small
+        if len(z) == 1:  # the memories of an adjoint system hold for one z only
+            return self._reduce(z, {}, 0)[0][None]
+        small = self.corner(z)
+        for chain in self.chains:
+            batch = max(1, int(_BATCH_ELEMENTS / (chain.forcing.size + chain.readout.size + 1)))
+            rows, columns = chain.entries
+            for start in range(0, len(z), batch):
+                points = z if batch >= len(z) else z[start : start + batch]
+                small[start : start + batch, rows, columns] -= transfer(chain, points)
+        return small
 
     @cached_property
-    def _condensed(self) -> list[Callable[[complex], Array]]:
+    def _condensed(self) -> list[tuple[Chain, Callable[[complex], Array]]]:
         panels = max((x.mesh.panels for x in self.variables.values() if x.mesh), default=0)
-        if self.memories or min(len(self.kinds), panels) <= _FEW_GLOBALS:
+        if self.memories or min(self.width, panels) <= _FEW_GLOBALS:
+            return []
+        if all(len(chain.forcers) <= _FEW_GLOBALS / 2 for chain in self.chains):
             return []
         from mckendrick.numerics.condensing import Condensed
 
-        return [Condensed(chain) for chain in self.chains]
+        return [(x, Condensed(x)) for x in self.chains if len(x.forcers) and len(x.readers)]
 
     def _spread(self, responses: list[Array], globals_: Array) -> dict[Any, Array]:
         """Every variable, from the globals and the response to any further columns."""
-        width = len(globals_)
         found = {key: globals_[slot] for key, slot in self.slots.items()}
         for chain, response in zip(self.chains, responses, strict=True):
-            fields = response[0, :, :, :width] @ globals_
-            if response.shape[-1] > width:
-                fields += response[0, :, :, width:]
+            forced = len(chain.forcers)
+            fields = response[:, :, :forced] @ globals_[chain.forcers]
+            if response.shape[-1] > forced:
+                fields += response[:, :, forced:]
             found.update(zip(chain.keys, fields, strict=True))
         return {key: value * self.variables[key].scale for key, value in found.items()}
 
@@ -229,7 +291,7 @@ class Bordered:
         scaled = {
             key: x / self.variables[key].scale for key, x in sides.items() if key in self.variables
         }
-        right = np.zeros((len(self.kinds), columns), dtype=z.dtype)
+        right = np.zeros((self.width, columns), dtype=z.dtype)
         for key in scaled.keys() & self.slots.keys():
             right[self.slots[key]] = scaled[key]
         own = [
@@ -237,12 +299,16 @@ class Bordered:
             for x in self.chains
         ]
         for chain, side in zip(self.chains, own, strict=True):
-            right += chain.readout @ sweep(chain, z, side).reshape(-1, columns)
+            right[chain.readers] += chain.readout @ sweep(chain, z, side).reshape(-1, columns)
         globals_ = np.linalg.solve(self.small(z)[0], right)
         found = {key: globals_[slot] for key, slot in self.slots.items()}
         for chain, side in zip(self.chains, own, strict=True):
             found.update(
-                zip(chain.keys, sweep(chain, z, side + chain.forcing @ globals_)[0], strict=True)
+                zip(
+                    chain.keys,
+                    sweep(chain, z, side + chain.forcing @ globals_[chain.forcers]),
+                    strict=True,
+                )
             )
         return {key: value * self.variables[key].scale for key, value in found.items()}
 
@@ -250,13 +316,14 @@ class Bordered:
         """Solve at z with `sides` added on the right: a matrix for each variable given."""
         columns = next(iter(sides.values())).shape[1]
         # What the sides do not drive is exactly zero, and must not pick up round-off.
-        part = self.restricted(self.reach(key for key, side in sides.items() if side.any()))
-        width = len(part.kinds)
+        driven = self.reach(key for key, side in sides.items() if np.count_nonzero(side))
+        part = self.restricted(driven)
+        width = part.width
         if part._condensed:
             found = part._solve_wide(np.array([z]), sides, columns)
         else:
             small, responses = part._reduce(np.array([z]), sides, columns)
-            globals_ = np.linalg.solve(small[0, :, :width], small[0, :, width:])
+            globals_ = np.linalg.solve(small[:, :width], small[:, width:])
             found = part._spread(responses, globals_)
         return {
             key: found[key] if key in found else np.zeros((variable.size, columns))
@@ -266,7 +333,7 @@ class Bordered:
     def null_vector(self, z: complex) -> dict[Any, Array]:
         """The solution at a z where the characteristic matrix is singular."""
         small, responses = self._reduce(np.array([z]), {}, 0)
-        vector = _null(small[0])[:, None]
+        vector = _null(small)[:, None]
         return {key: value[:, 0] for key, value in self._spread(responses, vector).items()}
 
     def left_null_vector(self, keys: Iterable[Any]) -> dict[Any, Array]:
@@ -276,8 +343,24 @@ class Bordered:
         for key in keys:
             size = self.variables[key].size
             small, _ = self._reduce(np.zeros(1), {key: np.eye(size)}, size)
-            found[key] = weights @ small[0, :, len(weights) :]
+            found[key] = weights @ small[:, len(weights) :]
         return found
+
+
+@lru_cache(maxsize=256)
+def _order(
+    keys: tuple[Any, ...], couplings: Couplings, local: Couplings
+) -> tuple[list[Any], list[slice], list[slice]]:
+    """The fields of a chain in the order of solving, with its groups and its stages."""
+    groups = strong_groups(keys, couplings)
+    rank = {key: k for k, group in enumerate(groups) for key in group}
+    stages = sorted(strong_groups(keys, local), key=lambda stage: rank[next(iter(stage))])
+    ordered = [key for stage in stages for key in sorted(stage, key=keys.index)]
+
+    def runs(sets: list[set[Any]]) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(map(len, sets), initial=0))]
+
+    return ordered, runs(groups), runs(stages)
 
 
 def _null(matrix: Array) -> Array:

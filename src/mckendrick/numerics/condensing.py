@@ -95,19 +95,19 @@ class Condensed:
     """For a chain with no memories: what it reads out for each global that forces it."""
 
     def __init__(self, chain: Chain) -> None:
-        mesh, fields, width = chain.mesh, len(chain.keys), len(chain.readout)
+        mesh, fields, width = chain.mesh, len(chain.keys), len(chain.forcers)
         (forced, inputs), (read, outputs) = (
             _low_rank(
-                x.reshape(fields, mesh.panels, mesh.order, width)
+                x.reshape(fields, mesh.panels, mesh.order, -1)
                 .swapaxes(0, 1)
-                .reshape(mesh.panels, -1, width)
+                .reshape(mesh.panels, fields * mesh.order, -1)
             )
             for x in (chain.forcing, chain.readout.T)
         )
         lift = np.kron(np.diag(chain.moving), mesh.rule.lift[:, None]) / mesh.widths[:, None, None]
         ends = np.tile(np.kron(np.eye(fields), mesh.rule.right), (mesh.panels, 1, 1))
         blocks = np.concatenate([chain.matrix, lift, forced], axis=2)
-        self.outputs = np.ascontiguousarray(outputs.reshape(-1, width).T)
+        self.outputs = np.ascontiguousarray(outputs.reshape(-1, len(chain.readers)).T)
         self.out = np.zeros((mesh.panels, read.shape[2], width), dtype=complex)
         self.arguments = (
             np.ascontiguousarray(blocks),
@@ -123,7 +123,7 @@ class Condensed:
 
     def __call__(self, z: complex) -> Array:
         first_call(_panels, complex(z), *self.arguments)
-        return (self.outputs @ self.out.reshape(-1, len(self.outputs)).view(float)).view(complex)
+        return (self.outputs @ self.out.reshape(-1, self.out.shape[2]).view(float)).view(complex)
 
 
 def _low_rank(blocks: Array) -> tuple[Array, Array]:

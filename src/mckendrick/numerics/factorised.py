@@ -38,7 +38,9 @@ class _Sweep:
                 )
             for i, j, blocks in self.histories:
                 side[:, i] += blocks[k] @ x[:, j, start - blocks[k].shape[2] : start]
-            side[:] = (inverse @ side.reshape(len(x), inverse.shape[1], -1)).reshape(side.shape)
+            side[:] = (inverse @ side.reshape(len(x), inverse.shape[1], x.shape[3])).reshape(
+                side.shape
+            )
         return x
 
 
@@ -52,9 +54,9 @@ class Factorised:
         ]
         small = system.corner(z)
         for sweep, response in zip(self.sweeps, self.responses, strict=True):
-            small -= sweep.chain.readout @ response.reshape(
-                len(z), sweep.chain.readout.shape[1], -1
-            )
+            chain = sweep.chain
+            flat = response.reshape(len(z), chain.readout.shape[1], len(chain.forcers))
+            small[:, chain.readers[:, None], chain.forcers] -= chain.readout @ flat
         self.inverse = np.linalg.inv(small)
 
     def solve(self, sides: Mapping[Any, Array]) -> dict[Any, Array]:
@@ -72,10 +74,11 @@ class Factorised:
         fields = []
         for sweep in self.sweeps:
             fields.append(sweep(np.stack(list(map(scaled, sweep.chain.keys)), axis=1)[..., None]))
-            small += fields[-1].reshape(self.count, -1) @ sweep.chain.readout.T
+            read = fields[-1].reshape(self.count, -1) @ sweep.chain.readout.T
+            small[:, sweep.chain.readers] += read
         globals_ = self.inverse @ small[:, :, None]
         found = {key: globals_[:, slot, 0] for key, slot in self.system.slots.items()}
         for sweep, field, response in zip(self.sweeps, fields, self.responses, strict=True):
-            whole = (field + response @ globals_[:, None])[..., 0]
+            whole = (field + response @ globals_[:, None, sweep.chain.forcers])[..., 0]
             found.update(zip(sweep.chain.keys, whole.swapaxes(0, 1), strict=True))
         return {key: value * variables[key].scale for key, value in found.items()}

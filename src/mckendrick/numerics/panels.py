@@ -8,6 +8,11 @@ from numpy.typing import ArrayLike
 
 from mckendrick.numerics.arrays import Array
 
+# Derived: inside this radius the exponential series loses at most exp(5) = 150 ulps, and its
+# terms end below 1e-16. Outside it the Bessel recurrence loses as much at degree 11.
+_SERIES_RADIUS, _SERIES_TERMS = 5.0, 36
+_LARGEST_EXPONENT = 600.0  # Derived: exp(709) overflows, and sums must have room.
+
 
 def _legendre(x: Array, count: int) -> Array:
     """The first polynomials on [0, 1], along a new first axis. NumPy's make more temporaries."""
@@ -19,6 +24,12 @@ def _legendre(x: Array, count: int) -> Array:
         modes[n + 1] *= n / (n + 1)
         modes[n + 1] += scaled
     return modes[:count]
+
+
+def finite_part(values: Array) -> Array:
+    """The values, with 0 for any that is infinite or undefined."""
+    finite = np.isfinite(values)
+    return values if finite.all() else np.where(finite, values, 0.0)
 
 
 class Rule:
@@ -52,6 +63,43 @@ class Rule:
         modes = _legendre(x.ravel(), self.order + 1)
         return (modes.T @ self._primitive).reshape(*x.shape, self.order)
 
+    @cached_property
+    def _series(self) -> Array:
+        """The projection of each term (-y)^k / k! of the exponential series, for y in [-1, 1]."""
+        y, weights = legendre.leggauss(_SERIES_TERMS)
+        ratios = -y[:, None] / np.arange(1, _SERIES_TERMS)
+        terms = np.column_stack([np.ones(len(y)), np.cumprod(ratios, axis=1)])
+        degrees = np.arange(self.order)[:, None]
+        modes = (degrees + 0.5) * ((legendre.legvander(y, self.order - 1).T * weights) @ terms)
+        modes[np.arange(_SERIES_TERMS) < degrees] = 0.0
+        return self.at_nodes @ modes
+
+    def exponential_near(self, w: Array) -> Array:
+        """exp(-w y) on [-1, 1], projected on the polynomials, by its series. One column a w."""
+        powers = np.empty((_SERIES_TERMS, len(w)), dtype=complex)
+        powers[0], known, power = 1.0, 1, w
+        while known < _SERIES_TERMS:
+            more = powers[known : 2 * known]
+            np.multiply(powers[: len(more)], power, out=more)
+            known, power = 2 * known, power * power
+        return (self._series @ powers.view(float)).view(complex)
+
+    def exponential_far(self, w: Array) -> Array:
+        """The same for large w, over the function's value at the end where it is larger.
+
+        Its Legendre modes are (2n + 1) i_n(-w), and the modified spherical Bessel functions obey
+        i_(n+1) = i_(n-1) - (2n + 1) i_n / x.
+        """
+        sign = np.where(w.real < 0, 1.0, -1.0)
+        echo, inverse = np.exp(2 * sign * w), -1 / w
+        bessel = np.empty((max(self.order, 2), len(w)), dtype=complex)
+        bessel[0] = sign * (1 - echo) / 2 * inverse
+        bessel[1] = ((1 + echo) / 2 - bessel[0]) * inverse
+        for n in range(1, self.order - 1):
+            bessel[n + 1] = bessel[n - 1] - (2 * n + 1) * inverse * bessel[n]
+        to_nodes = self.at_nodes * (2 * np.arange(self.order) + 1)
+        return (to_nodes @ bessel[: self.order].view(float)).view(complex)
+
     def on(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Nodes and weights on each interval, one row an interval."""
         width = (right - left)[:, None]
@@ -59,7 +107,7 @@ class Rule:
 
     def tail(self, values: Array) -> Array:
         """Size of the two highest Legendre modes of each row: what the polynomial misses."""
-        return np.abs(values @ self.to_modes[-2:].T).sum(axis=-1)
+        return np.abs(values @ self.to_modes[-2]) + np.abs(values @ self.to_modes[-1])
 
     def split_point(self, values: Array) -> Array:
         """Where in (0, 1) to cut each row's panel: near an end if the trouble sits there."""
@@ -103,7 +151,9 @@ class Mesh:
         return (x - self.edges[panel]) / self.widths[panel]
 
     def by_panel(self, values: ArrayLike) -> Array:
-        whole = np.asarray(values) if np.size(values) == self.size else np.full(self.size, values)
+        whole = np.asarray(values)
+        if whole.size != self.size:
+            whole = np.full(self.size, whole)
         return whole.reshape(self.panels, self.order)
 
     def interpolate(self, values: ArrayLike, where: ArrayLike) -> Array:
@@ -132,6 +182,11 @@ class Mesh:
         panel = self.panel_of(inside)
         part = self.rule.primitive(self.local(inside, panel))
         return before[panel] + np.einsum("...j,...j->...", part, rows[panel])
+
+    @cached_property
+    def transport(self) -> Array:
+        """Each panel's matrix in `derivative`."""
+        return self.rule.transport / self.widths[:, None, None]
 
     @cached_property
     def inlet(self) -> Array:
@@ -170,6 +225,8 @@ class Mesh:
         rows = self.by_panel(values)
         missed = self.rule.tail(rows) * self.widths
         poor = np.flatnonzero(missed > tolerance * (np.abs(rows).ravel() @ self.weights))
+        if not len(poor):
+            return {}
         where = self.edges[poor] + self.widths[poor] * self.rule.split_point(rows[poor])
         return dict(zip(poor.tolist(), where.tolist(), strict=True))
 
@@ -183,22 +240,15 @@ class Mesh:
         return self._last[1]
 
     def _project(self, z: Array) -> Array:
-        from scipy.special import ive
-
-        half = np.outer(self.widths / 2, z).astype(complex)[:, None, :]
-        half[np.abs(half) < 1e-18] = 1e-18
-        sign = np.where(half.real < 0, -1.0, 1.0)
-        degree = np.arange(self.order)[None, :, None]
-        size = np.abs(half)
-        argument = sign * half * np.minimum(1, 1e8 / size)  # where the Bessel routine gives up
-        # The two highest are costly; the recurrence gives the rest, and is stable downward.
-        bessel = np.empty((self.panels, self.order, len(z)), dtype=complex)
-        bessel[:, -2:] = ive(degree[:, -2:] + 0.5, argument) * np.sqrt(np.pi / (2 * argument))
-        for n in range(self.order - 2, 0, -1):
-            bessel[:, n - 1] = bessel[:, n + 1] + (2 * n + 1) / argument[:, 0] * bessel[:, n]
-        middle = np.outer(self.edges[:-1] + self.widths / 2, z)[:, None, :]
-        exponent = np.abs(half.real) - middle
-        growth = np.exp(np.minimum(exponent.real, 600) + 1j * exponent.imag)
-        modes = (2 * degree + 1) * (-sign) ** degree * bessel * growth
-        values = (self.rule.at_nodes @ modes).reshape(self.size, len(z))
-        return values if np.iscomplexobj(z) else values.real
+        w = np.outer(self.widths / 2, z).astype(complex)
+        near = np.abs(w) < _SERIES_RADIUS
+        far = ~near
+        values = np.empty((self.order, *w.shape), dtype=complex)
+        values[:, near] = self.rule.exponential_near(w[near])
+        values[:, far] = self.rule.exponential_far(w[far])
+        # The far form is scaled by its value at the larger end, so that nothing overflows.
+        exponent = np.where(near, 0, np.where(w.real < 0, -w, w))
+        exponent -= np.outer(self.edges[:-1] + self.widths / 2, z)
+        np.minimum(exponent.real, _LARGEST_EXPONENT, out=exponent.real)
+        found = (values * np.exp(exponent)).swapaxes(0, 1).reshape(self.size, len(z))
+        return found if np.iscomplexobj(z) else found.real

@@ -5,15 +5,21 @@ are counted by the argument principle, guessed by rational approximation (AAA), 
 secant method and confirmed by a small contour, which also gives their multiplicity.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.arrays import Array, subdivide
+from mckendrick.numerics.rational import zeros_and_poles
 
 LogFunction = Callable[[Array], Array]
+
+_LARGEST_STEP = 0.7  # Tuned: of the logarithm between samples, well short of half a turn.
+_GRADING = 3.3  # Tuned: the most that a gap between samples may exceed the next.
+_SETTLED = 0.1  # Tuned: a logarithm below this has come near enough to its limit, 0.
+_SHORT_STEP = 0.4  # Tuned: in scales. A pure delay gives steps of about 1 far from any zero.
+_WINDOW, _STRIDE, _MOST_TERMS = 32, 16, 14  # Tuned: the samples and terms of one rational fit.
 
 
 @dataclass(frozen=True)
@@ -43,24 +49,24 @@ def wrapped(logs: Array) -> Array:
     return logs.real + 1j * np.angle(np.exp(1j * logs.imag))
 
 
-def scan(log_f: LogFunction, real: float, scale: float, most: int) -> Line | None:
+def scan(
+    log_f: LogFunction, real: float, scale: float, most: int, *, like: Line | None = None
+) -> Line | None:
     """Follow the phase up a line, for a function that tends to 1; None if that takes over `most`
     samples.
 
-    `scale` is the finest spacing of zeros that must be expected along the line.
+    `scale` is the finest spacing of zeros that must be expected along the line. It starts from
+    the heights of any line that it is `like`.
     """
     ratio = 1.1 if most > 1000 else 1.3
     heights = scale * 0.4 / (ratio - 1) * (ratio ** np.arange(8 / np.log(ratio)) - 1)
+    heights = like.z.imag if like else heights
     logs = log_f(real + 1j * heights)
     while np.isfinite(logs).all():
         gaps = np.diff(heights)
         steps = wrapped(np.diff(logs))
-        rough = np.abs(steps) > 0.7
-        # Neighbours of a rough stretch are halved too: a close pair of zeros can hide between
-        # two samples that happen to agree.
-        rough |= gaps > 3.3 * np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
-        new = heights[:-1][rough] + gaps[rough] / 2
-        if np.abs(wrapped(logs[-6:])).max() > 0.1:
+        new = _between(heights, steps)
+        if np.abs(wrapped(logs[-6:])).max() > _SETTLED:
             new = np.append(new, heights[-1] * 1.4 ** np.arange(1, 13))
         if not len(new):
             turns = (wrapped(logs[-1:]).imag[0] - steps.imag.sum()) / np.pi
@@ -77,31 +83,58 @@ def scan(log_f: LogFunction, real: float, scale: float, most: int) -> Line | Non
     return None
 
 
+def _between(heights: Array, steps: Array) -> Array:
+    """The samples that are lacking, where the logarithm takes these steps between the heights.
+
+    Neighbours of a rough stretch are halved too: a close pair of zeros can hide between two
+    samples that happen to agree.
+    """
+    sizes = np.abs(steps) / _LARGEST_STEP
+    finer = subdivide(heights, np.minimum(np.ceil(sizes), 4))
+    for _ in range(4):
+        gaps = np.diff(finer)
+        wide = np.zeros(len(gaps), dtype=bool)
+        wide[1:] = gaps[1:] > _GRADING * gaps[:-1]
+        wide[:-1] |= gaps[:-1] > _GRADING * gaps[1:]
+        if not wide.any():
+            break
+        finer = np.sort(np.append(finer, finer[:-1][wide] + gaps[wide] / 2))
+    return np.delete(finer, np.searchsorted(finer, heights))
+
+
 def guesses(line: Line) -> Array:
     """Zeros of rational approximations to stretches of the line's samples."""
-    from scipy.interpolate import AAA
-
-    active = np.flatnonzero(np.abs(wrapped(line.logs)) > 0.1)
-    end = active[-1] + 4 if len(active) else 0
+    active = np.flatnonzero(np.abs(wrapped(line.logs)) > _SETTLED)
+    if not len(active):
+        return np.empty(0, dtype=complex)
+    end = max(active[-1] + 4, _WINDOW - 10)
     z = np.concatenate([line.z[10:0:-1].conj(), line.z[:end]])
     logs = np.concatenate([line.logs[10:0:-1].conj(), line.logs[:end]])
-    found = [np.empty(0, dtype=complex)]
-    for start in range(0, len(z) - 12, 16):
-        points, values = z[start : start + 32], logs[start : start + 32]
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            fit = AAA(
-                points, np.exp(values - values.real.max()), rtol=1e-9, max_terms=14, clean_up=False
-            )
-            zeros, poles = fit.roots(), fit.poles()
-        low, high = points[0 if start == 0 else 6].imag, points[min(25, len(points) - 1)].imag
-        high = np.inf if start + 28 >= len(z) else high
+    starts = np.arange(0, len(z) - _WINDOW + _STRIDE, _STRIDE)
+    windows = np.minimum(starts, len(z) - _WINDOW)[:, None] + np.arange(_WINDOW)
+    values = np.exp(logs[windows] - logs[windows].real.max(axis=1, keepdims=True))
+    with np.errstate(all="ignore"):
+        fits = zeros_and_poles(z[windows], values, rtol=1e-9, most_terms=_MOST_TERMS)
+    found = []
+    for start, points, (zeros, poles) in zip(starts, z[windows], fits, strict=True):
+        # Each fit answers for its middle, and those at the ends for what lies beyond.
+        low = z[start + 6].imag if start else 1e-6 * z[0].imag
+        high = z[start + 25].imag if start < starts[-1] else np.inf
         distance = np.abs(zeros[:, None] - points).min(axis=1)
         cancelled = np.abs(zeros[:, None] - poles).min(axis=1, initial=np.inf) < 0.02 * distance
-        found.append(
-            zeros[(zeros.imag >= max(low, -1e-6 * abs(low))) & (zeros.imag <= high) & ~cancelled]
-        )
+        found.append(zeros[(zeros.imag >= low) & (zeros.imag <= high) & ~cancelled])
     return np.concatenate(found)
+
+
+def confirmed(log_f: LogFunction, starts: Array, scale: float) -> Array:
+    """The starts from which one secant step is short, each after that step."""
+    if not len(starts):
+        return starts
+    nudges = _nudge(starts, scale)
+    here, beside = log_f(np.append(starts, starts + nudges)).reshape(2, -1)
+    with np.errstate(all="ignore"):
+        steps = np.where(np.isneginf(here.real), 0, nudges / (1 - np.exp(beside - here)))
+    return (starts + steps)[np.abs(steps) < _SHORT_STEP * scale]
 
 
 def dips(line: Line, known: Sequence[Zero]) -> Array:
@@ -131,12 +164,16 @@ def _deflation(z: Array, known: Sequence[Zero]) -> Array:
     return total
 
 
+def _nudge(starts: Array, scale: float) -> Array:
+    return 1e-4 * (scale + 0.01 * np.abs(starts)) * (1 + 0.6j)
+
+
 def _secant(log_f: LogFunction, starts: Array, scale: float, leftmost: float) -> Array:
     """The points to which the secant method converges from the starts, all at once."""
-    old, new = starts + 1e-4 * (scale + 0.01 * np.abs(starts)) * (1 + 0.6j), starts
-    log_old, found = log_f(old), []
+    old, new = starts + _nudge(starts, scale), starts
+    log_old, log_new = log_f(np.append(old, new)).reshape(2, -1)
+    found = []
     for _ in range(20):
-        log_new = log_f(new)
         size = scale + np.abs(new)
         with np.errstate(all="ignore"):
             step = np.where(
@@ -150,6 +187,7 @@ def _secant(log_f: LogFunction, starts: Array, scale: float, leftmost: float) ->
         old, log_old, new = old[going], log_old[going], new[going]
         if not len(new):
             break
+        log_new = log_f(new)
     return np.concatenate(found)
 
 

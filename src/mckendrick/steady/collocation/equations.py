@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from mckendrick.evaluation.tape import Tape
 from mckendrick.expressions import graph, landmarks
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import (
@@ -23,8 +22,13 @@ from mckendrick.expressions.graph import (
 from mckendrick.numerics.bordered import Kind
 from mckendrick.steady.collocation.layout import AGE
 from mckendrick.steady.collocation.passages import Passage
+from mckendrick.steady.collocation.plain import SolvingTape
+from mckendrick.steady.collocation.sharing import SharedSums
 from mckendrick.system import sums
 from mckendrick.system.system import Link, Pool, System
+
+# Tuned: with more pools, it pays to keep work from growing as their square.
+MANY_POOLS = 24
 
 
 def unknown(pool: Pool) -> Node:
@@ -80,15 +84,15 @@ class Dial:
     padded: tuple[tuple[str, float], ...] = ()
     steerable: bool = True
 
-    @property
+    @cached_property
     def level(self) -> Node:
         return graph.make("state", (), ("dial", self.index), ("state",))
 
-    @property
+    @cached_property
     def pull(self) -> Node:
         return var(f"pull {self.index}")
 
-    @property
+    @cached_property
     def aim(self) -> Node:
         return var(f"aim {self.index}")
 
@@ -169,10 +173,16 @@ class Equations:
             self.kinds[node], self.axes[node] = Kind.ALGEBRAIC, AGE
 
     @cached_property
-    def tape(self) -> Tape | None:
+    def tape(self) -> SolvingTape | None:
         """Of the sides, if these are ordinary differential equations."""
         plain = self.sides and not self.globals and not any(self.axes.values())
-        return Tape([side.along for side in self.sides.values()]) if plain else None
+        roots = [side.along for side in self.sides.values()]
+        return SolvingTape(roots, list(self.sides)) if plain else None
+
+    @cached_property
+    def shared(self) -> SharedSums:
+        parts = (part for side in self.sides.values() for part in (side.along, side.start))
+        return SharedSums(parts if len(self.pools) > MANY_POOLS else ())
 
     def _add(self, node: Node, kind: Kind, axis: str | None, side: Supply) -> None:
         self.kinds[node], self.axes[node], self.sides[node] = kind, axis, side

@@ -16,11 +16,20 @@ from mckendrick.steady.collocation.layout import AGE, Layout
 # Every result is computed at both orders on one layout; their difference is its error estimate.
 COARSE, FINE = 8, 12
 
-_FEW_BANDS, _MOST_KEPT = 40, 200
-_FEWEST_GRIDS, _MOST_GRIDS, _MOST_BYTES = 10, 100, 1e8
+_FEW_BANDS, _FEWEST_KEPT, _MOST_KEPT = 40, 30, 200
+_FEWEST_GRIDS, _MOST_GRIDS, _MOST_BYTES = 4, 100, 1.5e8
 _RECENT = threading.local()  # a mesh remembers its last result, so threads must not share one
 
 Value = TypeVar("Value")
+
+
+def _bytes(value: Any) -> int:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return sum(map(_bytes, value))
+    sparse = hasattr(value, "indptr")
+    return int(getattr(value.data if sparse else value, "nbytes", 0))
 
 
 class Grid:
@@ -33,24 +42,30 @@ class Grid:
             self.fixed[axis] = {A if axis == AGE else TAU: mesh.nodes, **self.fixed[None]}
             self.fixed[axis][OUTLETS] = lambda pulse, mesh=mesh: mesh.outlet_at(moment_of(pulse)[1])
         self._kept: dict[Hashable, Any] = {}
-        nodes = sum(mesh.size for mesh in self.meshes.values())
-        self._each = 10.0 * nodes * (self.meshes[AGE].size if AGE in self.meshes else 1)
+        self._sizes: dict[Hashable, int] = {}
+        self.held = 0  # about how many bytes
 
     def keep(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        value = self._kept[key] = self._kept.pop(key) if key in self._kept else compute()
-        if len(self._kept) > _MOST_KEPT:  # the least recent belongs to other parameter values
-            del self._kept[next(iter(self._kept))]
+        if key in self._kept:
+            value = self._kept[key] = self._kept.pop(key)
+            return value
+        value = self._kept[key] = compute()
+        self._sizes[key] = _bytes(value)
+        self.held += self._sizes[key]
+        if len(self._kept) > _MOST_KEPT:
+            self._forget()
         return value
 
-    @property
-    def held(self) -> float:
-        """About how many bytes."""
-        return self._each * len(self._kept)
+    def _forget(self) -> None:
+        """The least recent, which belongs to other parameter values."""
+        key = next(iter(self._kept))
+        del self._kept[key]
+        self.held -= self._sizes.pop(key)
 
     def trim(self) -> None:
         """Forget what older parameter values left behind."""
-        while len(self._kept) > 30 and self.held > _MOST_BYTES / 10:
-            del self._kept[next(iter(self._kept))]
+        while len(self._kept) > _FEWEST_KEPT and self.held > _MOST_BYTES / 10:
+            self._forget()
         for known in (x for x in self.fixed.values() if len(x) > 1000):
             for node in [node for node in known if node.op != "var"]:
                 del known[node]

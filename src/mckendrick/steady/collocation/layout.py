@@ -10,7 +10,7 @@ from mckendrick.errors import ConvergenceError, InputError
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, A, Node
 from mckendrick.numerics.arrays import Array, distinct, subdivide
-from mckendrick.numerics.panels import Mesh
+from mckendrick.numerics.panels import Mesh, finite_part
 from mckendrick.system.survival import age_exposure, horizon, stay_exposure
 from mckendrick.system.system import System
 
@@ -18,6 +18,7 @@ AGE = "@age"  # the other axes are named after their pools
 MAX_PANELS = 700
 
 _FARTHEST = 1e18
+_SLIVER = 0.3  # Tuned: the share of a panel that is not worth a panel of its own.
 _LEVELS = (4.0, 10.0, 18.0, 30.0, 45.0)  # cumulative hazards at which panels start out
 
 
@@ -76,6 +77,18 @@ class Layout:
         counts = np.minimum(np.ceil(np.diff(edges) / widths - 1e-9), MAX_PANELS + 1)
         return self.with_edges(axis, subdivide(edges, counts))
 
+    def as_fine_as(self, other: "Layout") -> "Layout":
+        """With the edges of a layout for other parameter values, but for any that would cut a
+        sliver off a panel, as a breakpoint does that has moved a little."""
+        layout = self
+        for axis in self.edges.keys() & other.edges.keys():
+            own, edges = np.append(self.edges[axis], self.ends[axis]), other.edges[axis]
+            widths = np.diff(edges)
+            room = np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
+            apart = np.abs(edges[:, None] - own).min(axis=1) > _SLIVER * room
+            layout = layout.with_edges(axis, edges[apart])
+        return layout
+
     def merged(self, other: "Layout") -> "Layout":
         layout = self
         for axis in self.edges.keys() & other.edges.keys():
@@ -97,11 +110,11 @@ class Wishes:
         self.longer: set[str] = set()
 
     def add(self, axis: str, mesh: Mesh, values: Array, *, must_end: bool = True) -> None:
-        values = np.nan_to_num(np.broadcast_to(values, mesh.size), posinf=0.0, neginf=0.0)
+        values = finite_part(mesh.by_panel(values).ravel())
         self.cuts[axis] = mesh.cuts_for(values, self.tolerance) | self.cuts[axis]
         if must_end:
             left_over = np.abs(values[-2:]).max() * (mesh.edges[-1] - mesh.edges[0])
-            self.check_end(axis, left_over, np.abs(values) @ mesh.weights)
+            self.check_end(axis, left_over, float(np.abs(values) @ mesh.weights))
 
     def check_end(self, axis: str, left_over: float, whole: float) -> None:
         if self.layout.is_cut_short(axis) and left_over > max(self.tolerance**3, 1e-13) * whole:
@@ -110,7 +123,7 @@ class Wishes:
     def granted(self) -> Layout:
         layout = self.layout
         for axis, cuts in self.cuts.items():
-            layout = layout.with_edges(axis, cuts.values())
+            layout = layout.with_edges(axis, cuts.values()) if cuts else layout
         for axis in self.longer:
             layout = layout.extended(axis)
         return layout

@@ -14,19 +14,37 @@ import numpy as np
 
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, A, Node, T, sample
+from mckendrick.expressions.memory import remembered
 from mckendrick.numerics.arrays import Array, pieces, subdivide
 from mckendrick.numerics.features import row_crossings
 from mckendrick.numerics.kernels import integral_operator
-from mckendrick.numerics.panels import Mesh
+from mckendrick.numerics.panels import Mesh, finite_part
 
 # Values of an expression at arrays of ages and durations.
 Reader = Callable[[Array, Array], Array]
+Range = tuple[float, float]
 
-_CHUNK = 3000
+_CHUNK = 16_000  # Tuned: quadrature points in a batch, whose arrays then stay in the cache.
+_FEWEST_LINES = 500  # Tuned: with fewer in a batch, the calls cost more than the arithmetic.
+_INSIDE = 0.3183  # Tuned: a share of a range that no breakpoint is likely to meet.
 
 
 def _read_fixed(node: Node) -> Reader:
     return lambda a, tau: sample(node, {A: a, TAU: tau, T: 0.0})
+
+
+@remembered(64)
+def _smooth_edges(term: Node, ages: Range, stays: Range) -> list[Array | None]:
+    """On each clock, panels on which a hazard is smooth; None where it is singular."""
+    ranges, found = {A: ages, TAU: stays}, []
+    for clock, (low, high) in ranges.items():
+        edges = landmarks.breakpoints([term], clock, low, high)
+        edges = landmarks.panels([term], clock, edges, {"a": ages, "tau": stays})
+        inside = {x: start + _INSIDE * (end - start) for x, (start, end) in ranges.items()}
+        finite = np.isfinite(sample(term, {**inside, clock: edges})).all()
+        smooth = finite and np.diff(edges).min() > 1e-4 * (high - low)
+        found.append(subdivide(edges, 2 - (len(edges) > 2)) if smooth else None)
+    return found
 
 
 class Lifelines:
@@ -55,6 +73,10 @@ class Lifelines:
         self.stay_panel = stays.panel_of(self.tau.mean(axis=1))
         self.age_basis = self.rule.basis(ages.local(other, self.age_panel[:, None]))
 
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.age_basis.nbytes + 3 * self.tau.nbytes
+
     def _crossings(self, age: Array, ageing: float, longest: Array, count: int) -> list[Array]:
         """Durations at which oblique switches flip, along the lines a = age + ageing * tau."""
         samples = longest[:, None] * np.linspace(0, 1, count)
@@ -67,9 +89,42 @@ class Lifelines:
     def stay_basis(self) -> Array:
         return self.rule.basis(self.stays.local(self.tau, self.stay_panel[:, None]))
 
+    @cached_property
+    def first_panel(self) -> Array:
+        """The earliest panel of entry that each panel of present ages reaches."""
+        first, own = np.arange(self.ages.panels), self.row // self.rule.order
+        if self.onward:
+            np.minimum.at(first, self.age_panel, own)
+        else:
+            np.minimum.at(first, own, self.age_panel)
+        return first
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array]:
+        """Where each run of pieces with one row and age panel starts, and that pair's number."""
+        pairs = self.row * self.ages.panels + self.age_panel
+        starts = np.flatnonzero(np.diff(pairs, prepend=-1))
+        return starts, pairs[starts]
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        """The pieces in order of their age and duration panels, and where each such pair starts."""
+        pairs = self.age_panel * self.stays.panels + self.stay_panel
+        order = np.argsort(pairs, kind="stable")
+        return order, np.searchsorted(
+            pairs[order], np.arange(self.ages.panels * self.stays.panels + 1)
+        )
+
+    def gathered(self, parts: Array) -> Array:
+        """The square matrix to which each piece adds its part, in its row and age panel."""
+        size, (starts, pairs) = self.ages.size, self._runs
+        matrix = np.zeros((size * self.ages.panels, self.rule.order), dtype=parts.dtype)
+        matrix[pairs] = np.add.reduceat(parts, starts)
+        return matrix.reshape(size, size)
+
     def at_entry(self, field: Array) -> Array:
         """A field of age, at each point's age of entry."""
-        return (self.age_basis @ self.ages.by_panel(field)[self.age_panel][:, :, None])[..., 0]
+        return np.einsum("nqj,nj->nq", self.age_basis, self.ages.by_panel(field)[self.age_panel])
 
     def outlets(self, pulse: Node) -> Array:
         """The values whose sum over duration gives what reaches a pulse in it."""
@@ -80,7 +135,7 @@ class Lifelines:
 
     def summed(self, values: Array) -> Array:
         """The integral over duration, for each age node."""
-        return np.bincount(self.row, (values * self.weights).sum(axis=1), self.ages.size)
+        return np.bincount(self.row, np.einsum("nq,nq->n", values, self.weights), self.ages.size)
 
     def _edges_for(self, term: Node) -> tuple[Array, Array]:
         """Where life lines must be cut, in age and in duration, to integrate a hazard.
@@ -88,76 +143,83 @@ class Lifelines:
         That is at all the mesh's edges if the hazard reads the population or is singular, as
         only the solution shows what those need. Otherwise far fewer will do.
         """
-        meshes = {A: self.ages, TAU: self.stays}
-        ranges = {x.value: (mesh.edges[0], mesh.edges[-1]) for x, mesh in meshes.items()}
-        found = []
-        for clock, mesh in meshes.items():
-            edges = mesh.edges
-            if "state" not in term.free:
-                own = landmarks.breakpoints([term], clock, edges[0], edges[-1])
-                own = landmarks.panels([term], clock, own, ranges)
-                at_ends = {
-                    x: own if x is clock else m.nodes[m.size // 2] for x, m in meshes.items()
-                }
-                smooth = np.isfinite(sample(term, at_ends)).all() and np.diff(
-                    own
-                ).min() > 1e-4 * np.ptp(own)
-                edges = subdivide(own, 2 - (len(own) > 2)) if smooth else edges
-            found.append(edges[1:-1])
-        return found[0], found[1]
+        meshes = self.ages, self.stays
+        own: Sequence[Array | None] = None, None
+        if "state" not in term.free:
+            own = _smooth_edges(term, *((x.edges[0], x.edges[-1]) for x in meshes))
+        ages, stays = (x.edges if y is None else y for x, y in zip(meshes, own, strict=True))
+        return ages[1:-1], stays[1:-1]
 
     def _paths(
         self, entry: Array, tau: Array, age_edges: Array, stay_edges: Array
-    ) -> Iterator[tuple[Array, ...]]:
-        """Quadrature along life lines, in batches: each piece's line, ages, durations, weights."""
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Life lines cut into smooth pieces, in batches: which lines; then for each piece its line
+        among those, and the durations at its ends."""
         entry, tau = entry.ravel(), tau.ravel()
-        for start in range(0, len(tau), _CHUNK):
-            c, end = entry[start : start + _CHUNK], tau[start : start + _CHUNK]
-            cuts = [np.tile(stay_edges, (len(c), 1)), age_edges - c[:, None]]
-            point, left, right = pieces(np.hstack(cuts + self._crossings(c, 1.0, end, 5)), 0.0, end)
-            s, weights = self.rule.on(left, right)
-            yield start + point, c[point, None] + s, s, weights
+        usual = 1 + (len(age_edges) + len(stay_edges)) / 3
+        count = max(int(_CHUNK / (usual * self.rule.order)), _FEWEST_LINES)
+        for start in range(0, len(tau), count):
+            batch = slice(start, start + count)
+            c, end = entry[batch], tau[batch]
+            cuts = [np.broadcast_to(stay_edges, (len(c), len(stay_edges))), age_edges - c[:, None]]
+            yield batch, *pieces(np.hstack(cuts + self._crossings(c, 1.0, end, 5)), 0.0, end)
 
     def exposure(self, term: Node, read: Reader, entry: Array, tau: Array) -> Array:
         """A hazard integrated along the life lines with these ages at entry and lengths."""
         if "tau" not in term.free:
             rate = read(self.ages.nodes, np.zeros(1))
             if entry is self.entry:  # one end of each line is a node
-                own = self.ages.integral(rate, self.ages.nodes)[self.row, None]
-                other = self.ages.integral(rate, self.age if self.onward else entry)
+                at_nodes = self.ages.integral(rate, self.ages.nodes)
+                own, other = at_nodes[self.row, None], self.at_entry(at_nodes)
                 return other - own if self.onward else own - other
             return self.ages.integral(rate, entry + tau) - self.ages.integral(rate, entry)
         if "a" not in term.free:
             return self.stays.integral(read(np.zeros(1), self.stays.nodes), tau)
-        total = np.zeros(tau.size)
-        for point, a, s, weights in self._paths(entry, tau, *self._edges_for(term)):
-            total += np.bincount(point, (read(a, s) * weights).sum(axis=1), total.size)
+        total, entry = np.zeros(tau.size), entry.ravel()
+        for batch, line, left, right in self._paths(entry, tau, *self._edges_for(term)):
+            # One row a node: NumPy is slow along a short last axis.
+            s = left + (right - left) * self.rule.nodes[:, None]
+            parts = self.rule.weights @ read(entry[batch][line] + s, s) * (right - left)
+            total[batch] = np.bincount(line, parts, len(total[batch]))
         return total.reshape(tau.shape)
 
     def exposure_matrix(self, term: Node, read: Reader) -> Any:
-        """The sparse matrix that takes a field f of age to the exposure to the hazard f * term."""
-        from scipy.sparse import csr_array, vstack
+        """The sparse matrix that takes a field f of age to the exposure to the hazard f * term.
 
-        p = self.rule.order
-        parts: list[Any] = []
-        for point, a, s, weights in self._paths(
-            self.entry, self.tau, self.ages.edges, self._edges_for(term)[1]
+        It is held by blocks: a row has one for each panel of age that its life line crosses.
+        """
+        from scipy.sparse import bsr_array
+
+        ages, entry = self.ages, self.entry.ravel()
+        blocks, panels, counts = [], [], [np.zeros(1, dtype=int)]
+        for batch, line, left, right in self._paths(
+            entry, self.tau, ages.edges, self._edges_for(term)[1]
         ):
-            panel = self.ages.panel_of(a.mean(axis=1))
-            local = self.ages.local(a, panel[:, None])
-            data = self.rule.weighted_basis(local, read(a, s) * weights)
-            at = (np.repeat(point % _CHUNK, p), (panel[:, None] * p + np.arange(p)).ravel())
-            height = min(_CHUNK, self.tau.size - _CHUNK * len(parts))
-            parts.append(csr_array((data.ravel(), at), shape=(height, self.ages.size)))
-        return vstack(parts, format="csr")
+            s, weights = self.rule.on(left, right)
+            a = entry[batch][line, None] + s
+            panel = ages.panel_of(entry[batch][line] + (left + right) / 2)
+            data = read(a, s) * weights
+            # Across a whole panel the points are its own nodes, where the basis is the identity.
+            cut = np.flatnonzero(right - left < ages.widths[panel] * (1 - 1e-12))
+            data[cut] = self.rule.weighted_basis(ages.local(a[cut], panel[cut, None]), data[cut])
+            firsts = np.flatnonzero(np.diff(line * ages.panels + panel, prepend=-1))
+            blocks.append(np.add.reduceat(data, firsts) if len(firsts) < len(line) else data)
+            panels.append(panel[firsts].astype(np.int32))
+            counts.append(np.bincount(line[firsts], minlength=len(entry[batch])))
+        bounds = np.cumsum(np.concatenate(counts)).astype(np.int32)
+        entries = np.concatenate(blocks)[:, None], np.concatenate(panels), bounds
+        return bsr_array(entries, shape=(len(entry), ages.size))
 
     def carried(self, people: Array, matrix: Any) -> Array:
         """The matrix that takes a field to the sum over `people` of their exposure to it."""
-        from scipy.sparse import csr_array
+        from scipy.sparse import csc_array
 
-        at = (np.repeat(self.row, self.rule.order), np.arange(self.tau.size))
-        gather = csr_array(((people * self.weights).ravel(), at), (self.ages.size, self.tau.size))
-        return (gather @ matrix).toarray()
+        size, crossed = self.ages.size, np.diff(matrix.indptr)
+        pairs = np.repeat(np.repeat(self.row, self.rule.order) * self.ages.panels, crossed)
+        weights = np.repeat((people * self.weights).ravel(), crossed)
+        entries = weights, pairs + matrix.indices, np.arange(len(pairs) + 1)
+        gather = csc_array(entries, shape=(size * self.ages.panels, len(pairs)))
+        return (gather @ matrix.data[:, 0]).reshape(size, size)
 
     def exposed_earlier(self, people: Array, term: Node, read: Reader) -> Array:
         """At each point, with u its duration: the sum, over the `people` of that age who were
@@ -186,109 +248,19 @@ class Lifelines:
         """Duration panels that do not resolve values * exp(-z tau), each with where to cut it,
         and the share of the integral that may lie beyond the last edge."""
         with np.errstate(over="ignore", invalid="ignore"):
-            rows = np.nan_to_num(values * np.exp(-z * self.tau), posinf=0.0, neginf=0.0)
-        mass = (np.abs(rows) * self.weights).sum(axis=1)
+            rows = finite_part(values * np.exp(-z * self.tau) if z else values)
+        lengths = self.right - self.left
+        mass = np.abs(rows) @ self.rule.weights * lengths
         whole = np.bincount(self.row, mass).max() + 1e-300
-        missed = self.rule.tail(rows) * (self.right - self.left)
+        missed = self.rule.tail(rows) * lengths
         poor = np.flatnonzero(missed > tolerance * whole)
         poor = poor[np.argsort(missed[poor])]
-        where = self.left[poor] + (self.right - self.left)[poor] * self.rule.split_point(rows[poor])
+        where = self.left[poor] + lengths[poor] * self.rule.split_point(rows[poor])
         cuts = dict(zip(self.stay_panel[poor].tolist(), where.tolist(), strict=True))
-        # exp(-z tau) is held as a polynomial on each whole panel, so that must be narrow enough.
-        turn = np.minimum(np.abs(z) * self.stays.widths[self.stay_panel] / 4, 30)
-        blur = np.minimum(1, (turn * np.e / 12) ** 12) * mass
-        for panel in np.unique(self.stay_panel[blur > tolerance * whole]).tolist():
-            cuts.setdefault(panel, float(self.stays.edges[panel : panel + 2].mean()))
+        if z:  # exp(-z tau) is held as a polynomial on each whole panel, which must be narrow
+            turn = np.minimum(np.abs(z) * self.stays.widths / 4, 30)
+            blur = np.minimum(1, (turn * np.e / 12) ** 12)[self.stay_panel] * mass
+            for panel in np.unique(self.stay_panel[blur > tolerance * whole]).tolist():
+                cuts.setdefault(panel, float(self.stays.edges[panel : panel + 2].mean()))
         last = self.right == self.stays.edges[-1]
         return cuts, np.abs(rows[last, -1]).max(initial=0.0) * self.stays.edges[-1] / whole
-
-
-class Delay:
-    """The operator from a field f to the integral of values * exp(-z tau) * f(a - tau)."""
-
-    def __init__(self, lines: Lifelines, values: Array) -> None:
-        self.lines = lines
-        self.finite = bool(np.isfinite(values).all())
-        self.weighted = np.nan_to_num(values, posinf=0.0, neginf=0.0) * lines.weights
-        p = lines.rule.order
-        # The earliest column that each panel's rows reach.
-        self.first = np.arange(lines.ages.panels)
-        if lines.onward:
-            np.minimum.at(self.first, lines.age_panel, lines.row // p)
-        else:
-            np.minimum.at(self.first, lines.row // p, lines.age_panel)
-
-    def _matrix(self, z: Array) -> Array:
-        lines, ages, weighted = self.lines, self.lines.ages, self.weighted
-        if z.any():
-            decay = lines.stays.exponential(z).reshape(-1, ages.order, 1)[lines.stay_panel]
-            weighted = weighted * (lines.stay_basis @ decay)[..., 0]
-        matrix = np.zeros((ages.size, ages.panels, ages.order), dtype=weighted.dtype)
-        np.add.at(matrix, (lines.row, lines.age_panel), (weighted[:, None] @ lines.age_basis)[:, 0])
-        matrix = matrix.reshape(ages.size, ages.size)
-        return matrix.T * ages.weights / ages.weights[:, None] if lines.onward else matrix
-
-    @cached_property
-    def steady(self) -> Array:
-        return self._matrix(np.zeros(1))
-
-    @cached_property
-    def _tensors(self) -> list[Any]:
-        """For each panel, the map from exp(-z tau) at the duration nodes to that panel's rows."""
-        from scipy.sparse import csr_array
-
-        lines, p = self.lines, self.lines.rule.order
-        blocks = (lines.age_basis * self.weighted[:, :, None]).transpose(0, 2, 1) @ lines.stay_basis
-        bounds = np.searchsorted(lines.row, p * np.arange(lines.ages.panels + 1))
-        node, tensors = np.arange(p), []
-        for k, first in enumerate(self.first):
-            part, width = slice(bounds[k], bounds[k + 1]), (k + 1 - first) * p
-            row = (lines.row[part] % p) * width + (lines.age_panel[part] - first) * p
-            column = lines.stay_panel[part] * p
-            at = np.broadcast_arrays(
-                row[:, None, None] + node[:, None], column[:, None, None] + node
-            )
-            entries = (blocks[part].ravel(), (at[0].ravel(), at[1].ravel()))
-            tensors.append(csr_array(entries, shape=(p * width, lines.stays.size)))
-        return tensors
-
-    def panels(self, z: Array) -> Iterator[Array]:
-        p = self.lines.rule.order
-        if len(z) == 1:
-            matrix = self._matrix(z) if z.any() else self.steady
-            for k, first in enumerate(self.first):
-                yield matrix[None, k * p : (k + 1) * p, first * p : (k + 1) * p]
-            return
-        decay = np.ascontiguousarray(self.lines.stays.exponential(z), dtype=z.dtype).view(float)
-        for tensor in self._tensors:
-            rows = np.ascontiguousarray(tensor @ decay).view(z.dtype)
-            yield np.ascontiguousarray(rows.T).reshape(len(z), p, -1)
-
-
-class Jump:
-    """The memory that lets in, after an edge, the integral of a field over the panel before it."""
-
-    def __init__(self, mesh: Mesh, x: float) -> None:
-        self.mesh, self.x = mesh, x
-
-    def panels(self, z: Array) -> Iterator[Array]:
-        mesh, p = self.mesh, self.mesh.order
-        for k, inlet in enumerate(mesh.by_panel(mesh.inlet_at(self.x))):
-            if k and inlet.any():
-                yield np.outer(inlet, np.append(mesh.by_panel(mesh.weights)[k - 1], np.zeros(p)))[
-                    None
-                ]
-            else:
-                yield np.zeros((1, p, p))
-
-
-class Steady:
-    """A lower block-triangular matrix, as a memory that holds at z = 0 only."""
-
-    def __init__(self, matrix: Array, order: int) -> None:
-        self.matrix, self.order = matrix, order
-
-    def panels(self, z: Array) -> Iterator[Array]:
-        assert not z.any()
-        for end in range(self.order, len(self.matrix) + 1, self.order):
-            yield self.matrix[None, end - self.order : end, :end]

@@ -1,7 +1,7 @@
 """The equations linearised at a state."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, partial
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from mckendrick.expressions.algebra import derivative, substitute, without_pulse
 from mckendrick.expressions.graph import ONE, ZERO, A, B, Node, atoms_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind, Variable
-from mckendrick.numerics.chains import Memory
+from mckendrick.numerics.chains import Jump, Memory
 from mckendrick.numerics.kernels import column_basis
+from mckendrick.numerics.panels import finite_part
+from mckendrick.steady.collocation.equations import Supply
 from mckendrick.steady.collocation.layout import AGE, Wishes
-from mckendrick.steady.collocation.lifelines import Delay, Jump, Steady
+from mckendrick.steady.collocation.memories import Deferred, Delay, Steady
+from mckendrick.steady.collocation.sharing import SharedSums
 from mckendrick.steady.collocation.state import State, hazard_terms, jump_point
 
 
@@ -30,26 +33,19 @@ def slopes(node: Node) -> Iterator[tuple[Node, Node]]:
             yield atom, slope
 
 
-class _Deferred:
-    """A memory that is costly to build, and that an invasion never needs."""
-
-    def __init__(self, build: Callable[[], Memory]) -> None:
-        self.build = cache(build)
-
-    def panels(self, z: Array) -> Iterable[Array]:
-        return self.build().panels(z)
-
-
 class Linearisation:
     """`system` has a variable for every unknown and every global atom.
 
     A global that is a field of age (a contact term) is held by its coefficients in `bases`.
     With `steady`, the system is cheaper but holds at z = 0 only. With `onward`, it is the left
     null vectors, not the right ones, that are accurate node by node. Derivatives that do not
-    exist are left out, and `smooth` is then false.
+    exist are left out, and `smooth` is then false. With `sparse`, each sum over many groups is a
+    further variable.
     """
 
-    def __init__(self, state: State, *, steady: bool = False, onward: bool = False) -> None:
+    def __init__(
+        self, state: State, *, steady: bool = False, onward: bool = False, sparse: bool = False
+    ) -> None:
         self.state, self.steady, self.onward = state, steady, onward
         self.system = Bordered()
         self.bases: dict[Node, Array] = {}
@@ -69,9 +65,16 @@ class Linearisation:
             )
             self.system.blocks = {(nodes[i], nodes[j]): block for i, j, block in entries}
             return
+        self._shared = equations.shared if sparse else SharedSums(())
         with np.errstate(all="ignore"):
+            for atom, terms in self._shared.terms.items():
+                size = _size(np.array([state.value(term) for term in terms]))
+                self.system.variables[atom] = Variable(Kind.ALGEBRAIC, 1, None, size)
             for atom in equations.globals:
                 self._global(atom)
+            for atom, terms in self._shared.terms.items():
+                for term in terms:
+                    self._couple(atom, term, None, None)
             for node, side in equations.sides.items():
                 axis = equations.axes[node]
                 self._couple(node, side.along, axis, None)
@@ -88,7 +91,7 @@ class Linearisation:
 
     def _couple(self, row: Any, node: Node, axis: str | None, gather: Array | None) -> None:
         """Add the change of an expression on an axis, gathered by a matrix if one is given."""
-        for atom, slope in slopes(node):
+        for atom, slope in slopes(self._shared.shortened(node)):
             self._add(row, atom, self.state.field(slope, axis), gather)
 
     def _add(self, row: Any, atom: Node, slope: Array, gather: Array | None) -> None:
@@ -153,23 +156,39 @@ class Linearisation:
     def _moment(self, moment: Node) -> None:
         state, name, weight = self.state, moment.value, moment.args[0]
         hazard = state.equations.hazards[name]
-
+        if state.equations.supplies[name] == Supply() and name not in state.equations.passages:
+            # Nobody enters, as when all come by pulses, so the memory is seldom on a loop.
+            memory: Memory = Deferred(partial(self._of_unentered, moment))
+            self.system.memories.append((moment, state.equations.pools[name], memory))
+            return
         fixed = "state" not in weight.free | hazard.free
-        for entry, memory in state.delays(moment, onward=self.onward).items():
-            self.smooth &= memory.finite
-            self.system.memories.append((moment, entry, memory))
+        for entry, delay in state.delays(moment, onward=self.onward).items():
+            self.smooth &= delay.finite
+            self.system.memories.append((moment, entry, delay))
         if fixed or not state.is_entered(name):
             return
         lines, present = state.lines(name), state.present(name)
         for atom, slope in slopes(weight):
             self._add(moment, atom, lines.summed(state.on_lines(name, slope) * present), None)
-        if not state.people(moment).any():
+        people = state.on_lines(name, weight) * present
+        if not people.any():
             return
         for outer, inner in hazard_terms(hazard)[1]:
+            if self.steady and "a" not in outer.free and "state" not in inner.free:
+                # One number scales the hazard at all ages, so its effect is a column.
+                lost = lines.summed(people * state.fixed_exposure(lines, (inner,)))
+                for atom, slope in slopes(outer):
+                    self._add(moment, atom, -lost * state.value(slope), None)
+                continue
             causes = [(outer, inner)] + [(atom, outer * slope) for atom, slope in slopes(inner)]
             for cause, effect in causes:
-                change = _Deferred(partial(self._through_hazard, moment, effect))
+                change = Deferred(partial(self._through_hazard, moment, effect))
                 self.system.memories.append((moment, self._as_field(cause), change))
+
+    def _of_unentered(self, moment: Node) -> Memory:
+        lines = self.state.lines(moment.value, onward=self.onward)
+        delays = self.state.delays(moment, onward=self.onward)
+        return next(iter(delays.values()), None) or Delay(lines, np.zeros(lines.tau.shape))
 
     def _through_hazard(self, moment: Node, effect: Node) -> Memory:
         """How a moment answers a field, whose product with `effect` adds to its people's hazard."""
@@ -228,24 +247,35 @@ class Linearisation:
                 state.wish_for_lines(wishes, moment, z)
 
 
-def plain_step(state: State, sides: Mapping[Any, Array]) -> dict[Any, Array]:
+def plain_steps(state: State, sides: Mapping[Any, Array]) -> dict[Any, Array]:
     """What `Linearisation(state).system.solve` gives, faster, for equations with a tape."""
     equations = state.equations
     assert equations.tape
     nodes = list(equations.sides)
-    matrix = np.nan_to_num(equations.tape.slopes(state.parts, nodes), posinf=0.0, neginf=0.0)
-    side = np.array([sides[node][0] if node in sides else 0.0 for node in nodes])
-    scales = np.abs([state.values[node][0] for node in nodes])
-    scales[~((scales > 1e-250) & (scales < np.inf))] = 1.0
-    scales[len(equations.pools) :] = 1.0
-    driven, step = side != 0, np.zeros(len(nodes))
-    new = driven.copy()
-    while (new := matrix[:, new].any(axis=1) & ~driven).any():
-        driven |= new
-    scales = scales[driven]
-    scaled = matrix[np.ix_(driven, driven)] * scales / scales[:, None]
-    step[driven] = np.linalg.solve(-scaled, side[driven] / scales) * scales
+    nothing = np.zeros_like(next(iter(sides.values())))
+    side = np.concatenate([sides.get(node, nothing) for node in nodes])
+    step = equations.tape.steps(state.parts, side, _plain_scales(state))
     return dict(zip(nodes, step[:, None], strict=True))
+
+
+def plain_loops(state: State) -> tuple[list[Array], bool]:
+    """For equations with a tape: the Jacobian of each feedback loop in scaled variables, and
+    whether all derivatives exist."""
+    from scipy.sparse.csgraph import connected_components
+
+    assert state.equations.tape
+    matrix = state.equations.tape.slopes(state.parts, list(state.equations.sides))
+    smooth, scales = bool(np.isfinite(matrix).all()), _plain_scales(state)
+    matrix = finite_part(matrix) * scales / scales[:, None]
+    count, labels = connected_components(matrix != 0, connection="strong")
+    return [matrix[np.ix_(labels == k, labels == k)] for k in range(count)], smooth
+
+
+def _plain_scales(state: State) -> Array:
+    scales = np.abs(np.concatenate([state.values[node] for node in state.equations.sides]))
+    scales[~((scales > 1e-250) & (scales < np.inf))] = 1.0
+    scales[len(state.equations.pools) :] = 1.0
+    return scales
 
 
 def _factors(matrix: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Newton's method for steady states, and its refinement to a tolerance."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
 from mckendrick.steady.collocation.grid import COARSE, FINE
 from mckendrick.steady.collocation.layout import Layout
-from mckendrick.steady.collocation.linear import Linearisation, plain_step
+from mckendrick.steady.collocation.linear import Linearisation, plain_steps
 from mckendrick.steady.collocation.state import State
 
 Step = Mapping[Any, Array]
@@ -20,6 +21,7 @@ Step = Mapping[Any, Array]
 # What a panel may miss of a field, to start with. Totals err by about the square of this.
 FIRST_TOLERANCE = 1e-4
 ROUNDOFF = 2e-14
+_CONTRACTION = 0.1  # Derived: the next step would then be a hundredth of this one.
 
 
 def _growth(state: State, node: Node, step: Array) -> float:
@@ -50,39 +52,59 @@ def stepped(state: State, step: Step, length: float) -> State:
         rates = np.where(np.abs(rates) <= 5, rates, 0.0)
         new = np.exp(rates) * (old + change - rates * old)
         return replace(state, values=dict(zip(state.equations.sides, new[:, None], strict=True)))
+    return _moved(state, step, length, _growths(state, step))
+
+
+def _growths(state: State, step: Step) -> dict[Any, float]:
+    return {name: _growth(state, node, step[node]) for name, node in state.equations.pools.items()}
+
+
+def _moved(state: State, step: Step, length: float, growths: Mapping[Any, float]) -> State:
     values = {}
     for node, old in state.values.items():
-        change = length * step[node]
-        pool = state.equations.pools.get(node.value, node)  # a moment scales with its pool
-        growth = _growth(state, pool, length * step[pool])
+        growth = length * growths.get(node.value, 0.0)  # a moment scales with its pool
         growth = growth if abs(growth) <= 5 else 0.0
-        values[node] = np.exp(growth) * (old + change - growth * old)
+        values[node] = math.exp(growth) * (old + length * step[node] - growth * old)
     return replace(state, values=values)
 
 
 def damped(state: State, step: Step, length: float) -> State:
     """Move along a step, but change no size by more than a factor exp(2)."""
-    equations = state.equations
-    moves = [_growth(state, node, step[node]) for node in equations.pools.values()]
-    largest = np.abs(moves + [step[dial.level][0] / 2 for dial in equations.dials])
-    return stepped(state, step, length / max(1.0, abs(length) * largest.max(initial=0.0) / 2))
+    growths = _growths(state, step)
+    moves = [*growths.values(), *(step[dial.level][0] / 2 for dial in state.equations.dials)]
+    length /= max(1.0, abs(length) * max(map(abs, moves), default=0.0) / 2)
+    if state.equations.tape:
+        return stepped(state, step, length)
+    return _moved(state, step, length, growths)
 
 
-def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
-    """The step that adds `sides` to the equations; None where they are singular."""
+def _steps(state: State, several: list[Step]) -> list[dict[Any, Array]] | None:
+    """The step for each set of sides, from one factorisation."""
+    sides: dict[Any, Array] = {}
+    for column, own in enumerate(several):
+        for node, side in own.items():
+            if node not in sides:
+                sides[node] = np.zeros((len(side), len(several)))
+            sides[node][:, column] = side
     if not np.isfinite(np.concatenate(list(sides.values()))).all():
         return None
     try:
         with np.errstate(all="ignore"):
             if state.equations.tape:
-                step = plain_step(state, sides)
+                found = plain_steps(state, sides)
             else:
-                system = Linearisation(state, steady=True).system
-                found = system.solve({node: side[:, None] for node, side in sides.items()})
-                step = {key: x[:, 0] for key, x in found.items()}
+                found = Linearisation(state, steady=True, sparse=True).system.solve(sides)
     except np.linalg.LinAlgError:
         return None
-    return step if np.isfinite(np.concatenate(list(step.values()))).all() else None
+    if not np.isfinite(np.concatenate(list(found.values()))).all():
+        return None
+    return [{key: x[:, column] for key, x in found.items()} for column in range(len(several))]
+
+
+def solve_linearised(state: State, sides: Step) -> dict[Any, Array] | None:
+    """The step that adds `sides` to the equations; None where they are singular."""
+    steps = _steps(state, [sides])
+    return steps[0] if steps else None
 
 
 def relative_size(state: State, step: Step) -> float:
@@ -102,6 +124,8 @@ def relative_size(state: State, step: Step) -> float:
 class Solved:
     state: State
     noise: float  # the relative error that round-off leaves
+    last_step: float = 0.0  # its relative size
+    answer: Step | None = None  # to the sides `asked`, as it was before the last step
 
 
 def newton(
@@ -110,21 +134,32 @@ def newton(
     most: int = 25,
     tolerance: float = 1e-10,
     stretch: Callable[[State, Step], float | None] | None = None,
+    asked: Step | None = None,
+    rough: float = 0.0,
 ) -> Solved | None:
-    """Solve from `state`; None if that fails. `stretch` may rescale each step, or give up."""
+    """Solve from `state`; None if that fails. `stretch` may rescale each step, or give up.
+
+    The equations are also solved for any sides `asked`, which costs next to nothing. A step below
+    `rough` will do too, if it is so much shorter than the last that convergence is plain.
+    """
+    if not state.values:
+        return Solved(state, 0.0)
     previous = np.inf
     for _ in range(most):
         with np.errstate(all="ignore"):
-            step = solve_linearised(state, state.defect()) if state.values else {}
-            if step is None:
+            steps = _steps(state, [state.defect(), asked] if asked else [state.defect()])
+            if steps is None:
                 return None
+            step = steps[0]
             size = relative_size(state, step)
             length = stretch(state, step) if stretch and size > 1e-3 else 1.0
             if length is None:
                 return None
             state = damped(state, step, length)
-        if size < tolerance or previous / 3 < size < 1e-4 * np.sqrt(tolerance * 1e6):
-            return Solved(state, size if size > previous / 100 else 0.0)
+        converging = size < rough and size < _CONTRACTION * previous < np.inf
+        if converging or size < tolerance or previous / 3 < size < 1e-4 * np.sqrt(tolerance * 1e6):
+            noise = size if size > previous / 100 else 0.0
+            return Solved(state, noise, last_step=size, answer=steps[1] if asked else None)
         previous = size
     return None
 

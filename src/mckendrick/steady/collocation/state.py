@@ -20,17 +20,21 @@ from mckendrick.expressions.graph import (
     add_all,
     atoms_of,
     evaluate,
+    is_atom,
     pulses_in,
     sample,
+    walk,
 )
 from mckendrick.expressions.landmarks import moment_of
 from mckendrick.expressions.memory import remembered
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Kind
-from mckendrick.steady.collocation.equations import Equations, Supply
+from mckendrick.steady.collocation.equations import MANY_POOLS, Equations, Supply
 from mckendrick.steady.collocation.grid import Grid, grid_for
 from mckendrick.steady.collocation.layout import AGE, Layout, Wishes
-from mckendrick.steady.collocation.lifelines import Delay, Lifelines, Reader
+from mckendrick.steady.collocation.lifelines import Lifelines, Reader
+from mckendrick.steady.collocation.memories import Delay
+from mckendrick.steady.collocation.sharing import sum_behind
 
 _CLOCKS = frozenset({"a", "tau", "t"})
 
@@ -96,9 +100,16 @@ class State:
         if node in self._atoms:
             return self._atoms[node]
         known = self._known[axis]
-        for atom in atoms_of(node):
-            known[atom] = self.atom(atom)
+        if node not in known:
+            for atom in self._atoms_needed(node, known):
+                known[atom] = self.atom(atom)
         return evaluate(node, known)
+
+    def _atoms_needed(self, node: Node, known: dict[Node, Any]) -> Iterable[Node]:
+        if len(self.equations.pools) <= MANY_POOLS:
+            return atoms_of(node)
+        # Not those under a sum over all the groups that is known already.
+        return filter(is_atom, walk([node], stop=lambda part: part in known or is_atom(part)))
 
     def field(self, node: Node, axis: str | None) -> Array:
         value, size = self.value(node, axis), self.grid.size(axis)
@@ -111,6 +122,8 @@ class State:
         return self._atoms[atom]
 
     def _gather(self, atom: Node) -> Any:
+        if (whole := sum_behind(atom)) is not None:
+            return self.value(whole)
         if self.equations.is_moment(atom):
             linear = "state" not in atom.args[0].free | self.equations.hazards[atom.value].free
             if linear and (delays := self.delays(atom)) and all(x.finite for x in delays.values()):
@@ -186,6 +199,8 @@ class State:
             for outer, inner in moving:
                 if inner is ONE and "a" not in outer.free:
                     exposure = exposure + self.value(outer) * lines.tau
+                elif "a" not in outer.free and "state" not in inner.free:
+                    exposure = exposure + self.value(outer) * self.fixed_exposure(lines, (inner,))
                 elif (rate := self.field(outer, AGE)).any():
                     matrix = self.exposure_matrix(name, inner, onward=onward)
                     exposure = exposure + (matrix @ rate).reshape(lines.tau.shape)

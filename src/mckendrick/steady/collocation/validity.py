@@ -5,6 +5,7 @@ import numpy as np
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable
 from mckendrick.expressions import graph
 from mckendrick.expressions.graph import apply, walk
+from mckendrick.numerics.ordering import reach
 from mckendrick.steady.collocation.equations import axis_of
 from mckendrick.steady.collocation.grid import Grid
 from mckendrick.steady.collocation.layout import AGE
@@ -53,15 +54,11 @@ def check_open(system: System) -> None:
             "so the model has no isolated steady state",
             "`final-size` gives the outcome of its outbreak, and `simulate` its course.",
         )
-    free = {name for name, pool in system.pools.items() if pool.aged}
+    free: set[str | None] = {None, *(name for name, pool in system.pools.items() if pool.aged)}
     # Births into a pool can hold its size without deaths, as in r * N * (1 - N / K).
-    free |= {x.target for x in system.links if x.target in pools_read(x.rate) and not x.source}
-    for _ in system.pools:
-        free |= {
-            link.source
-            for link in system.links
-            if link.source and link.rate is not graph.ZERO and link.target in (None, *free)
-        }
+    free |= {x.target for x in system.links if not x.source and x.target in pools_read(x.rate)}
+    ways = [(x.source, x.target) for x in system.links if x.source and x.rate is not graph.ZERO]
+    free = reach(ways, free)
     if trapped := [name for name in system.pools if name not in free]:
         raise NotApplicable(
             f"nobody in {', '.join(trapped)} ever leaves the model, "

@@ -28,6 +28,12 @@ from mckendrick.system.system import System
 
 _SPAN = 6.0  # how far the factor's logarithm is followed above 0
 _MOST_STEPS = 600
+_USUAL_TOLERANCE = 1e-3  # Tuned: of the grid, unless the count of equilibria rests on less.
+# Tuned: on the way along a branch Newton's method stops at a step this small, which leaves an
+# error of about its square. The level and its slope must be some times larger for their signs to
+# be sure.
+_ROUGH_STEP, _SURE_SIGN = 0.03, 4.0
+_LONGEST = 4.0  # Tuned: the longest step, in logarithms.
 
 
 def make_dial(system: System, index: int, links: Collection[int]) -> Dial:
@@ -108,7 +114,11 @@ class Branch:
     """The branch on which `block` joins the pools of a resident steady state."""
 
     def __init__(
-        self, system: System, resident: State, block: Collection[str], tolerance: float = 1e-3
+        self,
+        system: System,
+        resident: State,
+        block: Collection[str],
+        tolerance: float = _USUAL_TOLERANCE,
     ) -> None:
         self.system, self.resident = system, resident
         self.block = [name for name in system.pools if name in block]
@@ -117,14 +127,23 @@ class Branch:
         self.fed = bool(system.fed_by(resident.totals) & set(block))
         self.jumps = jumps_with_population(system)
         self.tolerance = tolerance
+        self.rough = False  # whether points on the way may be found less well
         self.unbounded = False
 
     def equilibria(self) -> list[State]:
         """States at or next to each equilibrium on the branch."""
+        if not self.jumps:
+            self.rough = True
+            with suppress(ConvergenceError):
+                return self._equilibria()
+        self.rough, self.tolerance = False, _USUAL_TOLERANCE
+        return self._equilibria()
+
+    def _equilibria(self) -> list[State]:
         points = self._follow(self.resident.grid.layout, COARSE)
         if points and min(abs(p.level) for p in self._turning(points)) < 1e-3:
             # So near a threshold or a fold, the count rests on small errors.
-            self.tolerance = 1e-9
+            self.rough, self.tolerance = False, 1e-9
             points = self._follow(points[0].state.grid.layout, FINE)
             if any(abs(p.level) < 1e-11 for p in self._turning(points)[1:]):
                 raise ConvergenceError(
@@ -168,10 +187,11 @@ class Branch:
         size = 1e-13 * smallest
         state = held(seeded(state, dict.fromkeys(self.block, size)), dial, 0.0)
         own = [node for node in state.values if node.value in self.block]
-        system = Linearisation(state, steady=True).system
-        system = system.restricted(system.variables.keys() - (state.values.keys() - set(own)))
-        if not system.loops():
-            return None  # transmission within cohorts alone cannot reach the next cohort
+        if not self.equations.tape:
+            system = Linearisation(state, steady=True, sparse=True).system
+            residents = state.values.keys() - set(own)
+            if not system.restricted(system.variables.keys() - residents).loops():
+                return None  # transmission within cohorts alone cannot reach the next cohort
         factor = 1.0
         for _ in range(8):  # generations of the invader, which settle into its shape
             off = replace(state, values={**state.values, dial.level: np.array([-700.0])})
@@ -207,9 +227,29 @@ class Branch:
         guess = steered(guess, self.dial, direction, float(aim))
         solved = newton(guess, most=most, tolerance=min(1e-4, self.tolerance * 10))
         step = solved and solve_linearised(solved.state, {self.dial.level: -np.ones(1)})
-        if not solved or not step or min(solved.state.totals.values()) < 0:
+        return self._point(solved.state, step) if solved and step else None
+
+    def _correct_roughly(
+        self, guess: State, direction: Array, aim: Array | float, most: int = 7
+    ) -> BranchPoint | None:
+        """The same, only as well as the signs of the level and of its slope need."""
+        if not self.rough:
+            return self._correct(guess, direction, aim, most)
+        guess, asked = (
+            steered(guess, self.dial, direction, float(aim)),
+            {self.dial.level: -np.ones(1)},
+        )
+        solved = newton(guess, most=most, tolerance=1e-4, asked=asked, rough=_ROUGH_STEP)
+        if not (solved and solved.answer and (point := self._point(solved.state, solved.answer))):
             return None
-        state = solved.state
+        sure = _SURE_SIGN * solved.last_step < min(abs(point.level) ** 0.5, abs(point.tangent[-1]))
+        if sure or solved.last_step < 1e-10:
+            return point
+        return self._correct(point.state, direction, aim, most)
+
+    def _point(self, state: State, step: Step) -> BranchPoint | None:
+        if min(state.totals.values()) < 0:
+            return None
         rates = [
             step[self.equations.totals[name]][0] / total if total else 0.0
             for name, total in state.totals.items()
@@ -221,7 +261,7 @@ class Branch:
 
     def _ahead(self, point: BranchPoint, length: float) -> BranchPoint | None:
         aim = point.tangent @ (point.position + length * point.tangent)
-        return self._correct(stepped(point.state, point.step, length), point.tangent, aim)
+        return self._correct_roughly(stepped(point.state, point.step, length), point.tangent, aim)
 
     def _adapted(self, point: BranchPoint) -> BranchPoint:
         """The point on a layout that resolves it; less well, the further it is from level 0."""
@@ -232,7 +272,7 @@ class Branch:
             if (layout := wishes.granted()) == grid.layout:
                 break
             guess = point.state.on(layout, grid.order)
-            better = self._correct(guess, point.tangent, point.tangent @ point.position, 20)
+            better = self._correct_roughly(guess, point.tangent, point.tangent @ point.position, 20)
             if better is None:
                 break
             point = better
@@ -263,7 +303,8 @@ class Branch:
         point = self.first_point(grid_for(layout, order))
         if point is None:
             return []
-        points, length = [self._adapted(point)], 4.0
+        points, length = [self._adapted(point)], _LONGEST
+        curvature = np.inf  # the strain of the last step, over its length
         if not self.fed and abs(points[0].tangent[-1]) < 1e-10:  # skip what is still linear
             far = self.resized(points[0], 1e7, None)
             points += [far] if far and abs(far.level - points[0].level) < 1e-3 else []
@@ -288,7 +329,10 @@ class Branch:
                 raise self._lost()
             points += self._fold_between(point, new, length)
             points.append(self._adapted(new) if abs(new.level) < 3 else new)
-            length = min(4.0, length * min(2.5, 0.8 / max(strain, 1e-3)) + 1e-5)
+            # Leaving the linear part, the branch bends ever faster: expect that to go on.
+            trend = np.clip(strain / length / curvature, 1.0, 4.0) if curvature else 1.0
+            curvature = strain / length
+            length = min(_LONGEST, length * min(2.5, 0.8 / max(strain * trend, 1e-3)) + 1e-5)
         return points
 
     def _finished(self, points: list[BranchPoint]) -> bool:
@@ -320,10 +364,15 @@ class Branch:
         small = 1e-4 * min(abs(low[1]), abs(high[1]))
         for _ in range(30):
             at = low[0] + (high[0] - low[0]) * low[1] / (low[1] - high[1])
-            near = min(low, high, key=lambda end: abs(end[0] - at))[2]
-            guess = stepped(near.state, near.step, 0.0 if near is not first else at)
+            start, _, near = min(low, high, key=lambda end: abs(miss(end[2])))
+            speed = (near.tangent @ first.tangent) / (first.tangent @ first.tangent)
+            if not index and near.tangent[-1]:  # Newton's step, if it stays in the bracket
+                better = start - near.level * speed / near.tangent[-1]
+                at = better if (better - low[0]) * (better - high[0]) < 0 else at
+            guess = stepped(near.state, near.step, (at - start) / speed)
             aim = first.tangent @ (first.position + at * first.tangent)
-            point = self._correct(guess, first.tangent, aim, 20)
+            correct = self._correct if index else self._correct_roughly
+            point = correct(guess, first.tangent, aim, 20)
             if point is None:
                 raise self._lost()
             if abs(miss(point)) < max(small, 1e-14):

@@ -4,6 +4,7 @@ Every pool's supply gets a dial, and Newton drives the dials to 1. That compares
 by their ratio, so it works at any scale and is not drawn to the empty state.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -66,7 +67,10 @@ def detached(system: System, known: list[State], around: State, starts: int) -> 
 
     The search ends once `starts` guesses in a row, near `known` or `around`, bring nothing new.
     """
-    targets = [[i for i, link in enumerate(system.links) if link.target == n] for n in system.pools]
+    entering: dict[str | None, list[int]] = defaultdict(list)
+    for index, link in enumerate(system.links):
+        entering[link.target].append(index)
+    targets = [entering[name] for name in system.pools]
     if not all(targets):
         return []
     dials = [replace(make_dial(system, *x), steerable=False) for x in enumerate(targets)]

@@ -5,6 +5,7 @@ from the pools that constant recruitment fills, lets each self-sustaining set in
 state found, and then looks on every face for states that those branches missed.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -15,13 +16,14 @@ from mckendrick.numerics.bordered import Kind
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE, grid_for
 from mckendrick.steady.collocation.layout import Layout
-from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.linear import Linearisation, plain_loops
 from mckendrick.steady.collocation.newton import FIRST_TOLERANCE, adapted, newton
 from mckendrick.steady.collocation.state import State, empty_state
 from mckendrick.steady.collocation.validity import is_feasible, jumps_with_population
 from mckendrick.steady.equilibria.branches import Branch
 from mckendrick.steady.equilibria.deflation import detached
-from mckendrick.system.system import System
+from mckendrick.steady.equilibria.seeds import distinct_seeds
+from mckendrick.system.system import Link, System
 
 MAX_FACES = 64
 
@@ -54,7 +56,10 @@ def blocks(system: System, face: Face) -> list[Face]:
     empty = [name for name in system.pools if name not in face]
     found: list[Face] = []
     tried = set()
-    entering = {name: [x for x in system.links if x.target == name] for name in empty}
+    entering: dict[str | None, list[Link]] = defaultdict(list)
+    for link in system.links:
+        entering[link.target].append(link)
+    distinct = distinct_seeds(system, face)
 
     def idle(live: Face) -> set[str]:
         return {
@@ -65,7 +70,8 @@ def blocks(system: System, face: Face) -> list[Face]:
 
     for size in (1, 2, len(empty)):
         covered = frozenset().union(*found)
-        for seeds in combinations([name for name in empty if name not in covered], size):
+        candidates = empty if size == len(empty) else distinct
+        for seeds in combinations([name for name in candidates if name not in covered], size):
             larger = system.closure(face | set(seeds))
             while larger not in tried and (unfed := idle(larger)):
                 tried.add(larger)
@@ -74,9 +80,10 @@ def blocks(system: System, face: Face) -> list[Face]:
                 continue
             tried.add(larger)
             # People who only go round among the new pools cannot multiply.
-            links = (x for name in larger - face for x in entering[name])
-            if any(x.source not in larger - face and system.is_active(x, larger) for x in links):
-                found.append(larger - face)
+            block = larger - face
+            links = (x for name in block for x in entering[name])
+            if any(x.source not in block and system.is_active(x, larger) for x in links):
+                found.append(block)
     return found
 
 
@@ -92,7 +99,9 @@ def _smallest(found: list[Face]) -> list[Face]:
 
 def _feedbacks(state: State) -> int:
     """How many numbers, at most, tie the state's cohorts to one another."""
-    system = Linearisation(state, steady=True).system
+    if state.equations.tape:
+        return sum(len(loop) for loop in plain_loops(state)[0] if len(loop) > 1) or 1
+    system = Linearisation(state, steady=True, sparse=True).system
     looped = [key for loop in system.loops() if len(loop) > 1 for key in loop]
     if not looped and any(v.kind is Kind.DYNAMIC for v in system.variables.values()):
         return 1

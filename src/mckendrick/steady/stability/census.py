@@ -8,11 +8,12 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics import zeros
+from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.zeros import Zero
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE
 from mckendrick.steady.collocation.layout import Layout
-from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.linear import Linearisation, plain_loops
 from mckendrick.steady.collocation.spectrum import check_decay
 from mckendrick.steady.collocation.state import State
 from mckendrick.steady.stability.factors import Factor, eigenvalues, log_determinant
@@ -26,6 +27,12 @@ class Census:
     roots: tuple[Zero, ...]
 
 
+def _of_eigenvalues(loops: list[Array]) -> Census:
+    unstable = sum(int((values.real > 1e-12 * np.abs(values).max()).sum()) for values in loops)
+    roots = (Zero(complex(z)) for values in loops for z in values if z.imag >= 0)
+    return Census(unstable, tuple(roots))
+
+
 def census(state: State) -> Census:
     """Of the occupied pools alone: whether others can invade is another question."""
     system = state.equations.system.without_sinks()
@@ -33,21 +40,23 @@ def census(state: State) -> Census:
         return Census(0, ())
     state, scale = state.recast(Equations(system)), typical_rate(system)
 
+    if state.equations.tape:
+        return _of_eigenvalues([np.linalg.eigvals(loop) for loop in plain_loops(state)[0]])
+
     @lru_cache(maxsize=4)
     def linearise(layout: Layout, order: int) -> Linearisation:
         # The state is only interpolated: next to a fold, Newton's method could lose it.
-        linear = Linearisation(state.on(layout, order))
+        linear = Linearisation(state.on(layout, order), sparse=True)
         linear.system = without_fixed_sums(linear.system, system)
         return linear
 
     linear = linearise(state.grid.layout, COARSE)
     check_decay(linear.state)
-    unstable, roots = 0, []
+    unstable, roots = 0, list[Zero]()
     for keys in linear.system.loops():
         if all(linear.system.variables[key].mesh is None for key in keys):
-            values = eigenvalues(linear.system.restricted(keys))
-            unstable += int((values.real > 1e-12 * np.abs(values).max()).sum())
-            roots += [Zero(complex(z)) for z in values if z.imag >= 0]
+            own = _of_eigenvalues([eigenvalues(linear.system.restricted(keys))])
+            unstable, roots = unstable + own.unstable, [*roots, *own.roots]
             continue
         factor = Factor(linearise, state.grid.layout, keys, scale, checks=12)
         line = factor.line(factor.axis)

@@ -1,7 +1,6 @@
-"""One factor of the characteristic function, and the search for its zeros."""
+"""One factor of the characteristic function, and the count of its zeros."""
 
 from collections.abc import Callable, Collection
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from mckendrick.errors import ConvergenceError
 from mckendrick.numerics import zeros
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
+from mckendrick.numerics.recent import Recent
 from mckendrick.numerics.zeros import Line, Zero
 from mckendrick.steady.collocation.grid import COARSE, FINE
-from mckendrick.steady.collocation.layout import AGE, Layout, Wishes
+from mckendrick.steady.collocation.layout import AGE, Layout
 from mckendrick.steady.collocation.linear import Linearisation
-from mckendrick.steady.collocation.newton import FIRST_TOLERANCE, ROUNDOFF
 from mckendrick.steady.collocation.spectrum import (
-    MAX_GROWTH,
     delayed_pools,
     growth_at,
     last_jump,
@@ -26,17 +24,22 @@ from mckendrick.steady.collocation.spectrum import (
 
 Linearise = Callable[[Layout, int], Linearisation]
 
-_MOST_AT_ONCE = 24  # zeros hunted between two lines
+MOST_AT_ONCE = 24  # zeros hunted between two lines
 # Budgets for one line: its samples, and the cost of each (see Factor._cost).
-_SAMPLES, _COST = 300, 1500
-_WORTH_OF_A_ZERO = 2.5e5  # after the first, in samples times their cost
-_AXIS_SAMPLES, _AXIS_COST = 5000, 12 * _COST
+SAMPLES, COST = 300, 1500
+_NEAR_LINE = 0.3  # Tuned: in scales, how near a line must be to need much the same samples.
+_FULL = 0.8  # Tuned: the share of a line's budget of samples that may be taken over.
+_AXIS_SAMPLES, AXIS_COST = 5000, 12 * COST
+
+
+def shaken(matrix: Array, shake: float) -> Array:
+    """With each entry changed by up to this share, to show what round-off does to a result."""
+    return matrix * (1 + shake * np.cos(np.arange(matrix.size)).reshape(matrix.shape))
 
 
 def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:
     """The zeros of a factor with no fields, which is a polynomial."""
-    matrix = system.small(np.zeros(1))[0]
-    matrix = matrix * (1 + shake * np.cos(np.arange(matrix.size)).reshape(matrix.shape))
+    matrix = shaken(system.small(np.zeros(1))[0], shake)
     moving = system.kinds == Kind.DYNAMIC
     through = np.linalg.solve(matrix[~moving][:, ~moving], matrix[~moving][:, moving])
     return np.linalg.eigvals(matrix[moving][:, ~moving] @ through - matrix[moving][:, moving])
@@ -54,7 +57,7 @@ def log_determinant(system: Bordered) -> zeros.LogFunction:
 class Factor:
     """A feedback loop that runs through fields.
 
-    `found` holds every zero to the right of `complete_to`, at the coarse order.
+    `found` holds the zeros that have been located, at the coarse order.
     """
 
     def __init__(
@@ -69,7 +72,8 @@ class Factor:
         self.linearise, self.layout, self.keys = linearise, layout, keys
         self.first_layout = layout
         self.found: list[Zero] = []
-        self.complete_to = np.inf
+        self._last_line: Line | None = None
+        self._systems: Recent[Bordered] = Recent(2)
         self.state, self.loop = linearise(layout, COARSE).state, self.system(COARSE)
         self.local = local_growth(self.state, self.loop)
         # Zeros are spaced by about 2 pi over the longest delay.
@@ -88,7 +92,7 @@ class Factor:
     def _cost(self, layout: Layout) -> float:
         """The work in one value of the factor, where a panel of a small model counts 10."""
         panels = {axis: len(edges) - 1 for axis, edges in layout.edges.items()}
-        width = len(self.loop.kinds)
+        width = self.loop.width
         if AGE in panels and 2 * width > self.state.grid.size(AGE):  # a kernel of full rank
             width = COARSE * panels[AGE]
         cost = sum(panels[axis] for axis in self.local) * (10 + width * (0.6 + width / 400))
@@ -101,7 +105,11 @@ class Factor:
         return self._cost(self.layout) > max(budget, 1.5 * self._cost(self.first_layout))
 
     def system(self, order: int) -> Bordered:
-        return self.linearise(self.layout, order).system.restricted(self.keys)
+        """On the present layout. It is kept, with the Schur forms that its use has made."""
+        return self._systems.get(
+            (self.layout, order),
+            lambda: self.linearise(self.layout, order).system.restricted(self.keys),
+        )
 
     def _normalised(self, order: int, real: float) -> zeros.LogFunction:
         """The factor divided by what it tends to, which has no zero right of the line."""
@@ -126,9 +134,9 @@ class Factor:
 
     def _scan(self, real: float, thrifty: bool) -> Line | None:
         """Scan a line on a layout where the two orders agree, so that they count alike (Rouché)."""
-        samples, budget, retries = _AXIS_SAMPLES, _AXIS_COST, 2
+        samples, budget, retries = _AXIS_SAMPLES, AXIS_COST, 2
         if thrifty:  # more is spent on the rightmost zero than on the rest
-            samples, budget = _SAMPLES + 10 * len(self.found), _COST * (1 if self.found else 4)
+            samples, budget = SAMPLES + 10 * len(self.found), COST * (1 if self.found else 4)
         for _ in range(20):
             if self._overspent(budget):
                 break
@@ -138,14 +146,16 @@ class Factor:
             )
             if self.layout != before:
                 continue
-            line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples)
-            if line is None or (thrifty and self._missing(line, self.found) > _MOST_AT_ONCE):
+            like, self._last_line = self._similar(real, samples), None
+            line = zeros.scan(self._normalised(COARSE, real), real, self.scale, samples, like=like)
+            if line is None or (thrifty and self._missing(line, self.found) > MOST_AT_ONCE):
                 # To the right, the gain can be so large that what wide panels let through counts.
                 retries -= 1
-                if real <= self.axis or retries < 0 or self._cost(self.layout) > _COST / 4:
+                if real <= self.axis or retries < 0 or self._cost(self.layout) > COST / 4:
                     break
                 self._halve_panels()
                 continue
+            self._last_line = line
             if self._resolve_dips(line):
                 continue
             # Where the samples crowd, a zero lies almost on the line; it is judged once located.
@@ -162,6 +172,13 @@ class Factor:
             if not any(self._resolve_frequency(real, height, faded) for faded in (0, 3, 7, np.inf)):
                 self._halve_panels()
         return None
+
+    def _similar(self, real: float, samples: int) -> Line | None:
+        """The last line, if it is near this one and its samples leave room for more."""
+        last = self._last_line
+        if last is None or len(last.z) > _FULL * samples:
+            return None
+        return last if abs(last.real - real) < _NEAR_LINE * self.scale else None
 
     def _halve_panels(self) -> None:
         for axis, edges in self.layout.edges.items():
@@ -201,121 +218,3 @@ class Factor:
     @staticmethod
     def _missing(line: Line, found: list[Zero]) -> int:
         return line.count - sum(zero.count for zero in found if zero.z.real > line.real)
-
-    def _hunt(self, line: Line, leftmost: float) -> bool:
-        """Locate the zeros to the right of a line; say whether they are all that it counted."""
-        log_f = log_determinant(self.system(COARSE))
-        found = list(self.found)
-
-        def missing() -> int:
-            return self._missing(line, found)
-
-        def try_from(starts: Array) -> None:
-            found.extend(zeros.polish(log_f, starts, self.scale, leftmost, found))
-
-        if not 0 <= missing() <= _MOST_AT_ONCE:
-            return False
-        if missing():
-            # The layout may have changed since the earlier zeros were found.
-            starts = zeros.guesses(line)
-            starts = np.append(
-                starts[starts.real > line.real - 0.2 * self.scale], [x.z for x in found]
-            )
-            found = []
-            try_from(starts)
-        if missing() > 0:
-            try_from(zeros.on_real_axis(log_f, line.real, self.scale))
-        for shift in (0.1, 1.0, 0.3, 3.0, 10.0):
-            if missing() > 0:
-                starts = zeros.dips(line, [x for x in found if x.z.real > line.real])
-                try_from(starts + shift * (self.scale + abs(line.real) / 4) * (1 + 0.4j))
-        if missing():
-            return False
-        self.found = sorted((x for x in found if x.z.real > line.real), key=lambda x: -x.z.real)
-        self.complete_to = line.real
-        return True
-
-    def _deepest(self, floor: float) -> float:
-        """The leftmost line that round-off allows, if that is to the right of `floor`."""
-        near, far = 0.0, max(floor, -1e6 * self.scale)
-        if growth_at(self.state, self.loop, self.local, far) <= MAX_GROWTH:
-            return far
-        while near - far > 1e-3 * (self.scale - near):
-            middle = max((near + far) / 2, 4 * near - self.scale)
-            allowed = growth_at(self.state, self.loop, self.local, middle) <= MAX_GROWTH
-            near, far = (middle, far) if allowed else (near, middle)
-        return near
-
-    def _next_left(self, real: float) -> float:
-        """A longer step each time, unless perturbations would grow much more along a clock."""
-        growth = partial(growth_at, self.state, self.loop, self.local)
-        step = max(-1.5 * real, 1.5 * self.scale)
-        while growth(real - step) > growth(real) + 4:
-            step *= 0.7
-        return real - step
-
-    def search(self, axis: Line | None, wanted: int, floor: float) -> None:
-        """Move a line until it has the `wanted` number of zeros to its right, all located."""
-        limit = self._deepest(floor)
-        line, real, failed, halvings, spent = axis, self.axis, None, 0, 0.0
-        for _ in range(40):
-            if line and self._hunt(line, min(real, limit) - self.scale):
-                if sum(x.multiplicity for x in self.found) >= wanted or real <= limit:
-                    return
-            else:
-                failed = real
-            spent += self._cost(self.layout) * (len(line.z) if line else _SAMPLES)
-            if self.found and spent > wanted * _WORTH_OF_A_ZERO:
-                return
-            if failed is None:
-                real = max(limit, self._next_left(real))
-            elif np.isinf(self.complete_to):
-                real = max(3 * failed, self.scale)
-            elif halvings >= (3 if self.found else 9):
-                return
-            else:
-                halvings += 1
-                real = (self.complete_to + failed) / 2
-            line = self.line(real, thrifty=True)
-
-    def refined(self, wanted: list[Zero], rtol: float, scale: float) -> list[tuple[Zero, float]]:
-        """Each zero at the fine order with its error, which may stay above the tolerance."""
-        tolerance, best = FIRST_TOLERANCE * 30, [(zero, np.inf) for zero in wanted]
-        coarse: list[Zero | None] = list(wanted)
-        open_ = list(range(len(wanted)))
-        while True:
-            starts = [best[i][0] for i in open_]
-            coarse, fine = (self._near(order, starts) for order in (COARSE, FINE))
-            for i, one, other in zip(open_, coarse, fine, strict=True):
-                if one and other and one.count == other.count == wanted[i].count:
-                    error = max(abs(one.z - other.z), 50 * ROUNDOFF * (abs(one.z) + self.scale))
-                    best[i] = min(best[i], (other, error), key=lambda pair: pair[1])
-            open_ = [i for i in open_ if best[i][1] > rtol * max(abs(best[i][0].z), scale)]
-            before = self.layout
-            while open_ and self.layout == before and tolerance > 1e-14:
-                linear, wishes = self.linearise(before, COARSE), Wishes(before, tolerance)
-                for z in (best[i][0].z for i in open_):
-                    linear.wish_for_mode(wishes, self.system(COARSE).null_vector(z), z)
-                try:
-                    self.layout = wishes.granted()
-                except ConvergenceError:
-                    return best
-                tolerance /= 30 if self.layout == before else 5
-            if self.layout == before or self._overspent(
-                3 * _AXIS_COST if 0 in open_ else 2 * _COST
-            ):
-                return best
-
-    def _near(self, order: int, starts: list[Zero]) -> list[Zero | None]:
-        """The zero next to each start, on the present layout."""
-        log_f = log_determinant(self.system(order))
-        found = zeros.encircle(log_f, np.array([zero.z for zero in starts]), self.scale)
-        for i, start in enumerate(starts):
-            if found[i] is None:
-                moved = zeros.polish(
-                    log_f, np.array([start.z]), self.scale, start.z.real - self.scale
-                )
-                gaps = sorted(abs(other.z - start.z) for other in self.found)
-                if moved and abs(moved[0].z - start.z) < 0.4 * min([*gaps[1:2], self.scale]):
-                    found[i] = moved[0]
-        return found

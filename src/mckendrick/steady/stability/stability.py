@@ -5,28 +5,35 @@ model. A loop among plain numbers gives eigenvalues; the others are counted by t
 principle along the imaginary axis, and along lines further left to prove which roots are rightmost.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
+from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.bordered import Bordered, Kind
-from mckendrick.numerics.zeros import Zero
+from mckendrick.numerics.zeros import Line, Zero
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import COARSE, FINE
 from mckendrick.steady.collocation.kinks import VANISHING, drained_pools, kinked_pools
 from mckendrick.steady.collocation.layout import Layout
-from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.linear import Linearisation, plain_loops
 from mckendrick.steady.collocation.newton import ROUNDOFF, resolve, unreached
 from mckendrick.steady.collocation.spectrum import check_decay
 from mckendrick.steady.collocation.state import State
 from mckendrick.steady.equilibria.branches import seeded
 from mckendrick.steady.reproduction.invasion import InfiniteR0, Invasion
 from mckendrick.steady.reproduction.threshold import Threshold
-from mckendrick.steady.stability.factors import Factor, eigenvalues
+from mckendrick.steady.stability.factors import eigenvalues, shaken
+from mckendrick.steady.stability.guides import Guide, Guides
+from mckendrick.steady.stability.locating import Search
 from mckendrick.system.survival import typical_rate
 from mckendrick.system.system import System
+
+_SHAKE = 1e-14  # Derived: some tens of ulps, the round-off in an entry of a Jacobian matrix.
 
 
 @dataclass(frozen=True)
@@ -100,25 +107,47 @@ class _Linearised:
             values |= {x: y for x, y in invasion.state.values.items() if x in values and y.any()}
         return replace(whole, values=values)
 
-    def _at(self, layout: Layout, order: int) -> Linearisation:
+    def whole(self, layout: Layout, order: int) -> State:
         state = resolve(self.state, layout, order).state
-        state = self._with_invaders(state) if self.kinked else state.recast(self.equations)
-        linear = Linearisation(state)
+        return self._with_invaders(state) if self.kinked else state.recast(self.equations)
+
+    def _at(self, layout: Layout, order: int) -> Linearisation:
+        linear = Linearisation(self.whole(layout, order), sparse=True)
         linear.system = without_fixed_sums(linear.system, self.system)
         return linear
+
+
+def _with_errors(roots: Array, *others: Array) -> list[tuple[Zero, float]]:
+    """Eigenvalues, each with how far it is from those computed in other ways."""
+    errors = np.full(len(roots), ROUNDOFF * np.abs(roots).max())
+    for other in others:
+        errors = np.maximum(errors, np.abs(roots[:, None] - other).min(axis=1))
+    return [
+        (Zero(complex(z)), error) for z, error in zip(roots, errors, strict=True) if z.imag >= 0
+    ]
 
 
 def _polynomial_roots(linearised: _Linearised, keys: set[object]) -> list[tuple[Zero, float]]:
     coarse, fine = (
         linearised.at(linearised.layout, n).system.restricted(keys) for n in (COARSE, FINE)
     )
-    roots, others = eigenvalues(fine), (eigenvalues(coarse), eigenvalues(fine, 1e-14))
-    floor = ROUNDOFF * np.abs(roots).max()
-    return [
-        (Zero(complex(z)), max(floor, *(np.abs(other - z).min() for other in others)))
-        for z in roots
-        if z.imag >= 0
-    ]
+    return _with_errors(eigenvalues(fine), eigenvalues(coarse), eigenvalues(fine, _SHAKE))
+
+
+def _without_clocks(linearised: _Linearised, wanted: int, rtol: float, scale: float) -> Stability:
+    """From the Jacobian matrix, which no grid enters."""
+    loops, smooth = plain_loops(linearised.whole(linearised.layout, FINE))
+    found = []
+    for loop in loops:
+        found += _with_errors(*np.linalg.eigvals([loop, shaken(loop, _SHAKE)]))
+    rightmost, complete_to = _rightmost(found, wanted, -np.inf, rtol, scale)
+    return Stability(
+        unstable=sum(zero.count for zero, error in found if zero.z.real > error),
+        roots=tuple(z for z, _ in rightmost),
+        errors=tuple(error for _, error in rightmost),
+        complete_to=complete_to,
+        smooth=smooth and not linearised.kinked,
+    )
 
 
 def _rightmost(
@@ -136,14 +165,39 @@ def _rightmost(
     return roots, complete_to
 
 
-def stability(system: System, state: State, wanted: int, rtol: float) -> Stability:
+def _searched(
+    new_factor: Callable[[], Search],
+    guide: Guide | None,
+    *,
+    sought: int,
+    reach: float,
+    essential: float,
+) -> tuple[Search, Line | None]:
+    """A factor with its rightmost zeros located, as far as `reach`, and its line on the axis."""
+    factor = new_factor()
+    floor = min(max(reach - 1e-3 * factor.scale, 0.99 * essential), 0.0)
+    if guide:
+        with suppress(ConvergenceError):
+            factor.adopt(guide)
+            axis = factor.line(factor.axis)
+            if axis and axis.count >= 0 and factor.follow(guide, sought, floor):
+                return factor, axis
+        factor = new_factor()
+    axis = factor.line(factor.axis)
+    factor.search(axis, sought, floor)
+    return factor, axis
+
+
+def stability(
+    system: System, state: State, wanted: int, rtol: float, guides: Guides | None = None
+) -> Stability:
     """The stability of a steady state within `system`, with up to `wanted` roots."""
     if system.hold and wanted:  # each dilution adds a root that is none of the model's
         added, root = (
             len({x.rate for x in system.links if x.kind == "dilution"}),
             -system.hold.damping,
         )
-        whole = stability(replace(system, hold=None), state, wanted + added, rtol)
+        whole = stability(replace(system, hold=None), state, wanted + added, rtol, guides)
         own = [i for i, z in enumerate(whole.roots) if abs(z / root - 1) < 1e-4][:added]
         kept = [i for i in range(len(whole.roots)) if i not in own]
         reach = max([whole.complete_to, *(whole.roots[i].real for i in kept[wanted:])])
@@ -160,27 +214,33 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
         linearised = _Linearised(system, state)
     except InfiniteR0:  # an invader outgrows every exponential
         return Stability(None, (), (), np.inf, smooth=False)
+    if linearised.equations.tape:
+        return _without_clocks(linearised, wanted, rtol, scale)
     linear = linearised.at(linearised.layout, COARSE)
     essential = check_decay(linear.state)
     found: list[tuple[Zero, float]] = []
-    factors: list[Factor] = []
+    factors: list[Callable[[], Search]] = []
     for keys in linear.system.loops():
         if all(linear.system.variables[key].mesh is None for key in keys):
             found += _polynomial_roots(linearised, keys)
         else:
-            factors.append(Factor(linearised.at, linearised.layout, keys, scale))
+            factors.append(partial(Search, linearised.at, linearised.layout, keys, scale))
     unstable = sum(zero.count for zero, error in found if zero.z.real > error)
     complete_to, counted, sought = essential * (1 - 1e-9), True, max(wanted, 1)
-    for factor in factors:
-        axis = factor.line(factor.axis)
+    guides = guides or Guides()
+    for index, new_factor in enumerate(factors):
+        if counted and not wanted:
+            factor = new_factor()
+            if (axis := factor.line(factor.axis)) and axis.count >= 0:
+                unstable, complete_to = unstable + axis.count, np.inf
+                continue
+        reals = sorted((x.z.real for x, _ in found for _ in range(x.multiplicity)), reverse=True)
+        reach = max([complete_to if wanted else 0.0, *reals[sought - 1 : sought]])
+        factor, axis = _searched(
+            new_factor, guides.get(index), sought=sought, reach=reach, essential=essential
+        )
         counted &= axis is not None and axis.count >= 0
         unstable += axis.count if axis else 0
-        if counted and not wanted:
-            complete_to = np.inf
-            continue
-        reals = sorted((x.z.real for x, _ in found for _ in range(x.multiplicity)), reverse=True)
-        needed = max([complete_to if wanted else 0.0, *reals[sought - 1 : sought]])
-        factor.search(axis, sought, min(max(needed - 1e-3 * factor.scale, 0.99 * essential), 0.0))
         limit = max([factor.complete_to, *(zero.z.real for zero in factor.found[sought:])])
         listed = [x for x in factor.found[:sought] if x.z.real >= min(complete_to, 0)]
         for old, (new, error) in zip(listed, factor.refined(listed, rtol, scale), strict=True):
@@ -189,6 +249,8 @@ def stability(system: System, state: State, wanted: int, rtol: float) -> Stabili
             found.append((new, error))
             limit = min(limit, new.z.real)  # refining can take a root just across its line
         complete_to = max(complete_to, limit)
+        if guide := factor.guide():
+            guides.put(index, guide)
     if not counted and not any(zero.z.real > error for zero, error in found):
         raise ConvergenceError(
             "the characteristic function could not be followed along the imaginary axis",
