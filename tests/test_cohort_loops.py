@@ -54,6 +54,21 @@ print(done.result["profile"][-1].tolist())
 """
 
 
+HIGH_ORDER = """
+import sys
+import numpy as np
+import mckendrick as mk
+from mckendrick.model.model import binding_of
+from mckendrick.outcomes.running import problem_of
+from mckendrick.simulation.cohort.galerkin.control import solve
+from mckendrick.simulation.interface import Outputs, no_progress
+
+outputs = Outputs(np.array([0.0, 0.4]), {"profile": np.array([0.0, 1.5, 4.0])})
+values, _, _ = solve(problem_of(binding_of(mk.load(sys.argv[1])), outputs), 1e-2, no_progress)
+print(values["profile"][-1].tolist())
+"""
+
+
 def printed(script, path, **environment):
     command = [sys.executable, "-c", script, str(path)]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
@@ -61,11 +76,14 @@ def printed(script, path, **environment):
     return np.array(json.loads(done.stdout))
 
 
-def test_a_pass_is_the_same_without_the_compiler(tmp_path):
-    (path := tmp_path / "model.toml").write_text(MODEL)
-    plain = printed(ONE_PASS, path, NUMBA_DISABLE_JIT="1")
+@pytest.mark.parametrize(
+    ("script", "kernel"), [(ONE_PASS, "(a - b)**2"), (HIGH_ORDER, "b")], ids=["general", "galerkin"]
+)
+def test_a_run_is_the_same_without_the_compiler(tmp_path, script, kernel):
+    (path := tmp_path / "model.toml").write_text(MODEL.replace("(a - b)**2", kernel))
+    plain = printed(script, path, NUMBA_DISABLE_JIT="1")
     assert plain.min() > 0
-    assert plain == pytest.approx(printed(ONE_PASS, path), rel=1e-10)
+    assert plain == pytest.approx(printed(script, path), rel=1e-10)
 
 
 @entry_point
@@ -74,7 +92,7 @@ def exponentials(out, x):
 
 
 def test_the_vectorised_exponential_is_right_to_round_off():
-    x = np.linspace(-700, 700, 1000 * cells.LANES)
+    x = np.linspace(-700, 700, 1000 * cells.VECTOR_ROOM)
     x[:6] = 0.0, -800.0, 800.0, -np.inf, np.inf, np.nan
     found = np.empty_like(x)
     exponentials(found, x)

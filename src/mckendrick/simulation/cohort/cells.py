@@ -1,9 +1,11 @@
 """The machine's operations, each a compiled loop over the nodes."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.numerics.pointers import Pointer
 
@@ -24,7 +26,7 @@ TABLE, SPREAD, DOT, SUM, DOT_BY_AGE, SUM_BY_AGE = range(29, 35)
 ENTER, SAMPLE, KERNEL, OUTLET, RECAST = range(35, 40)
 CALL, BEGIN, FINISH, LOOK, NOTE = range(40, 45)  # the machine hands these back
 
-LANES = 32  # a vector's room is a multiple of this, so that loops need no slow remainder
+VECTOR_ROOM = 32  # a vector's room is a multiple of this, so that loops need no slow remainder
 
 _LOG_2, _LOG2_E = math.log(2), 1 / math.log(2)
 _BIAS, _FRACTION_BITS = 1023, 52  # of a float
@@ -44,7 +46,7 @@ def copy(out: Pointer, x: Pointer, n: int) -> None:
 
 @compiled
 def elementwise(op: int, count: int, out: Pointer, x: Pointer, y: Pointer, z: Pointer) -> None:
-    n = count if count == 1 else (count + LANES - 1) // LANES * LANES
+    n = count if count == 1 else (count + VECTOR_ROOM - 1) // VECTOR_ROOM * VECTOR_ROOM
     if op == MUL:
         for i in range(n):
             out[i] = 0.0 if (x[i] == 0) | (y[i] == 0) else x[i] * y[i]
@@ -166,6 +168,19 @@ def _gamma_tail(shape: float, x: float) -> float:
     for k in range(n, 0, -1):
         fraction = x + 2 * k - 1 - shape - k * (k - shape) / fraction
     return np.log(fraction) - front
+
+
+def aligned(room: Array) -> Array:
+    """From the first of its numbers that starts a line of the cache; at most 7 are lost."""
+    return room[-room.ctypes.data % 64 // 8 :]
+
+
+def table_constants(steps: Any, arguments: int) -> Array:
+    """A table of one or two arguments as `table` reads it: each list of edges after its length,
+    and then the values."""
+    edges = [steps.edges_of(k) for k in range(arguments)] + [[]]
+    counted = (np.append(len(x), x) for x in edges[:2])
+    return np.concatenate([*counted, steps.values.ravel()])
 
 
 @compiled

@@ -10,7 +10,7 @@ from mckendrick.numerics.jit import first_call
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.cohort import stepping
 from mckendrick.simulation.cohort.assembler import Shape, Value
-from mckendrick.simulation.cohort.cells import LANES
+from mckendrick.simulation.cohort.cells import VECTOR_ROOM, aligned, table_constants
 from mckendrick.simulation.cohort.contacts import kernel_constants
 from mckendrick.simulation.cohort.machine import AGED, AXIS, DATA, RESULT, Machine, Z
 from mckendrick.simulation.cohort.plan import Axis, Plan, Resolution
@@ -22,11 +22,6 @@ from mckendrick.simulation.cohort.stepping import AT, DONE, Course, Log
 from mckendrick.simulation.cohort.transport import RANKS, Cohorts
 
 _PATIENCE = 0.05  # seconds in the compiled loop, so that progress shows and Ctrl-C is heard
-
-
-def _aligned(size: int) -> Array:
-    room = np.zeros(size + 8)
-    return room[-room.ctypes.data % 64 // 8 :]
 
 
 def _most_edges(axis: Axis, plan: Plan, split: int, parts: int) -> int:
@@ -58,12 +53,13 @@ class Size:
             self.nodes.append((self.edges[-1] + fixed) * order)
         self.nodes.append(self.nodes[0])
         rooms = {
-            x: -(-self.of(x) // LANES) * LANES if any(x) else 1 for x in {*scheme.listing.shapes}
+            x: -(-self.of(x) // VECTOR_ROOM) * VECTOR_ROOM if any(x) else 1
+            for x in {*scheme.listing.shapes}
         }
         sizes = np.array([rooms[x] for x in scheme.listing.shapes], dtype=float)
         # Numbers come first; then every vector starts on a line of the cache.
         numbers = sizes == 1
-        start = -(-numbers.sum() // LANES) * LANES
+        start = -(-numbers.sum() // VECTOR_ROOM) * VECTOR_ROOM
         vectors = start + np.cumsum(sizes * ~numbers)
         self.offsets = np.append(
             np.where(numbers, np.cumsum(numbers), vectors) - sizes, vectors[-1]
@@ -100,13 +96,11 @@ class Run:
                 if value.op == "kernel":
                     constants.append(kernel_constants(value.data, plan.axes[None], resolution.age))
                 else:
-                    edges = [value.data.edges_of(k) for k in range(len(value.args))] + [[]]
-                    counted = (np.append(len(x), x) for x in edges[:2])
-                    constants.append(np.concatenate([*counted, value.data.values.ravel()]))
+                    constants.append(table_constants(value.data, len(value.args)))
             code[at, DATA] = 0 if value.op == "call" else stored[value.data]
         most = max(n // x.order for n, x in zip(size.nodes, size.details, strict=False)) + 2
         self.machine = Machine(
-            memory=_aligned(self.offsets[-1]),
+            memory=aligned(np.zeros(self.offsets[-1] + 8)),
             code=code,
             constants=np.concatenate(constants),
             nodes=np.zeros(len(size.nodes), dtype=np.int64),
@@ -139,7 +133,7 @@ class Run:
             lives=np.zeros((axes, RANKS)),
             geometry=np.array([list(map(self.place, pair)) for pair in pairs], dtype=np.int64),
             blocks=np.array(blocks, dtype=np.int64).reshape(-1, 3),
-            spare=_aligned(size.spare),
+            spare=aligned(np.zeros(size.spare + 8)),
             new_edges=np.zeros(most),
             pieces=Pieces.room_for(most),
             axes=axes,
