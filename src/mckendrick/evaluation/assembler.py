@@ -7,10 +7,9 @@ Besides the arithmetic of the graphs there are two operations: `dot` of two vect
 whose arguments are people, ages and the panels' middles, and whose value is the kernel.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import groupby
 from typing import NamedTuple
 
@@ -63,6 +62,35 @@ _Sum = list[_Product]
 
 def _rank(value: Value) -> tuple[int, int]:
     return value.level, value.index
+
+
+def _level(factors: Iterable[Value]) -> int:
+    return max(x.level for x in factors)
+
+
+def _is_contact(value: Value) -> bool:
+    return value.opcode == opcodes.CONTACT
+
+
+def _without(product: _Product, factor: Value) -> _Product:
+    place = product.index(factor)
+    return product[:place] + product[place + 1 :]
+
+
+def _has_free_factor(product: _Product) -> bool:
+    return len(product) < _MOST_FACTORS and any(x.level == CONSTANT or x.is_vector for x in product)
+
+
+def _shared_part(product: _Product) -> Hashable:
+    """What other terms of a sum may have in common with this one, if anything."""
+    contacts = list(filter(_is_contact, product))
+    if len(contacts) == 1:
+        vectors = (x for x in _without(product, contacts[0]) if x.is_vector)
+        return contacts[0].data, *sorted(vectors, key=_rank)
+    changing = [x for x in product if x.level > CONSTANT]
+    if len(changing) == 1 < len(product) and not changing[0].is_vector:
+        return next(x for x in product if x.level == CONSTANT)
+    return None
 
 
 def _is_given(node: Node) -> bool:
@@ -136,40 +164,60 @@ class Assembler:
             )
         return self._made[key]
 
-    def _times(self, x: Value, y: Value) -> Value:
-        if x is self._one or y is self._one:
-            return y if x is self._one else x
-        return self._add([(x, y) if y.is_vector else (y, x)])
+    def _product(self, factors: Sequence[Value]) -> Value:
+        return self._summed([tuple(factors)]) if factors else self._one
 
-    def _pair(self, product: _Product) -> _Product:
-        """Two factors with the same product. If one is a vector, the second is."""
-        numbers = sorted((x for x in product if not x.is_vector), key=_rank)
+    def _term(self, product: _Product) -> _Product:
+        """The same product as an instruction takes it: two numbers, or one and a vector or two."""
+        numbers = sorted((x for x in product if not x.is_vector and x is not self._one), key=_rank)
         vectors = sorted((x for x in product if x.is_vector), key=_rank)
-        last = (vectors or numbers).pop()
-        number, vector = (reduce(self._times, x, self._one) for x in (numbers, vectors))
-        return self._times(number, vector), last
+        last = (vectors or numbers or [self._one]).pop()
+        return self._product(numbers), *[self._product(vectors)] * bool(vectors), last
 
-    def _add(self, pairs: _Sum, into: Address | None = None) -> Value:
-        """All of the pairs are numbers, or none."""
-        pairs = sorted(pairs, key=lambda pair: pair[0].is_vector)
-        opcode = opcodes.VECTOR_SUM if pairs[0][1].is_vector else opcodes.SUM
-        return self._do(opcode, [x for pair in pairs for x in pair], into=into)
+    def _add(self, terms: _Sum, into: Address | None = None) -> Value:
+        """All of the terms are numbers, or none."""
+        terms = sorted(terms, key=len)
+        factors = [x for term in terms for x in term]
+        if not terms[0][-1].is_vector:
+            return self._do(opcodes.SUM, factors, into=into)
+        return self._do(opcodes.VECTOR_SUM, factors, sum(len(x) == 2 for x in terms), into)
+
+    def _with_shared_parts(self, terms: _Sum) -> _Sum:
+        """Contact sums of one kernel are taken once, of the sum of their people; and likewise an
+        entry of a matrix between groups multiplies the sum of what it meets."""
+        alike: dict[Hashable, list[_Product]] = defaultdict(list)
+        for k, product in enumerate(terms):
+            alike[_shared_part(product) or k].append(product)
+        found: _Sum = []
+        for shared, products in alike.items():
+            if len(products) == 1:
+                found += products
+            elif isinstance(shared, Value):
+                found.append((shared, self._summed([_without(x, shared) for x in products])))
+            else:
+                found.append(self._one_contact(products))
+        return found
+
+    def _one_contact(self, products: _Sum) -> _Product:
+        people = []
+        for product in products:
+            (contact,) = filter(_is_contact, product)
+            people.append((*(x for x in product if not x.is_vector), contact.args[0]))
+        joint = self._do(opcodes.CONTACT, [self._summed(people), *contact.args[1:]], contact.data)
+        return (*(x for x in _without(product, contact) if x.is_vector), joint)
 
     def _summed(self, terms: _Sum, into: Address | None = None, is_vector: bool = False) -> Value:
         """The terms of each level are added before those of the next join them."""
+        terms = self._with_shared_parts(terms) if len(terms) > 1 else terms
         if len(terms) == 1 == len(terms[0]) and not into:
             return terms[0][0]
-        pairs = [self._pair(product) for product in terms]
-        numbers = [pair for pair in pairs if not pair[1].is_vector]
-        if numbers and (is_vector or len(numbers) < len(pairs)):
-            pairs = [pair for pair in pairs if pair[1].is_vector]
-            pairs.append((self._summed(numbers), self.ones))
-
-        def level(pair: _Product) -> int:
-            return max(x.level for x in pair)
-
+        terms = list(map(self._term, terms))
+        numbers = [term for term in terms if not term[-1].is_vector]
+        if numbers and (is_vector or len(numbers) < len(terms)):
+            terms = [term for term in terms if term[-1].is_vector]
+            terms.append((self._add(numbers), self.ones))
         carried: _Sum = []
-        for _, own in groupby(sorted(pairs, key=level), level):
+        for _, own in groupby(sorted(terms, key=_level), _level):
             carried = [(self._one, self._add(carried))] if len(carried) > 1 else carried
             carried += own
         return self._add(carried, into)
@@ -180,29 +228,42 @@ class Assembler:
         return self._values[node]
 
     def _terms(self, node: Node, uses: Counter[Node]) -> _Sum:
-        """The node as part of a sum. One that is needed again is computed once, unless that
-        would cost as much as it saves."""
-        terms = self._sums.get(node)
-        if terms and (uses[node] == 1 or (len(terms) == 1 and len(terms[0]) <= 2)):
-            return terms
-        return [(self._value(node),)]
+        """The node as part of a sum. One that is needed again is computed once, unless it is a
+        constant times something, or a product of two vectors, which cost a term nothing more."""
+        terms = self._sums.get(node, [])
+        if len(terms) == 1:
+            changing = [x for x in terms[0] if x.level > CONSTANT]
+            if len(changing) <= 1 or (len(changing) == 2 and changing[-1].is_vector):
+                return terms
+        return terms if terms and uses[node] == 1 else [(self._value(node),)]
 
     def _factors(self, node: Node, uses: Counter[Node]) -> _Product:
         terms = self._terms(node, uses)
         is_open = len(terms) == 1 and len(terms[0]) < _MOST_FACTORS
         return terms[0] if is_open else (self._value(node),)
 
+    def _multiplied(self, node: Node, uses: Counter[Node]) -> _Sum:
+        """A constant goes into a sum whose terms can all take it at no cost."""
+        for constant, other in (node.args, node.args[::-1]):
+            terms = self._terms(other, uses) if not constant.free and other.free else []
+            if len(terms) > 1 and all(map(_has_free_factor, terms)):
+                return [(*product, self._value(constant)) for product in terms]
+        return [self._factors(node.args[0], uses) + self._factors(node.args[1], uses)]
+
     def _quotient(self, node: Node, uses: Counter[Node]) -> _Product:
         above, below = self._factors(node.args[0], uses), self._value(node.args[1])
         if below.is_vector:
             return (*above, self._do(opcodes.RECIPROCAL, [below]))
-        if any(x.is_vector or x.level > below.level for x in above):
+        if uses[node.args[1]] > 1 or any(x.is_vector or x.level > below.level for x in above):
             return (*above, self._do(opcodes.DIV, [self._one, below]))
         return (self._do(opcodes.DIV, [self._value(node.args[0]), below]),)
 
-    def _vector(self, node: Node) -> Value:
-        value = self._value(node)
-        return value if value.is_vector else self._times(value, self.ones)
+    def _dot(self, node: Node, uses: Counter[Node]) -> _Product:
+        factors = [x for arg in node.args for x in self._factors(arg, uses)]
+        vectors = sorted((x for x in factors if x.is_vector), key=_rank)
+        *others, last = [self.ones] * (2 - len(vectors)) + vectors
+        dot = self._do(opcodes.DOT, [self._product(others), last])
+        return (*(x for x in factors if not x.is_vector), dot)
 
     def _read(self, node: Node, uses: Counter[Node]) -> None:
         args = node.args
@@ -214,18 +275,17 @@ class Assembler:
         elif node.op == "add":
             self._sums[node] = self._terms(args[0], uses) + self._terms(args[1], uses)
         elif node.op == "sub":
-            taken = (self._constant(-1.0), *self._factors(args[1], uses))
+            taken = (*self._factors(args[1], uses), self._constant(-1.0))
             self._sums[node] = [*self._terms(args[0], uses), taken]
         elif node.op == "mul":
-            self._sums[node] = [self._factors(args[0], uses) + self._factors(args[1], uses)]
+            self._sums[node] = self._multiplied(node, uses)
         elif node.op == "div":
             self._sums[node] = [self._quotient(node, uses)]
-        elif node.op in ("dot", "contact"):
-            opcode = opcodes.DOT if node.op == "dot" else opcodes.CONTACT
-            self._values[node] = self._do(opcode, list(map(self._vector, args)), node.value)
+        elif node.op == "dot":
+            self._sums[node] = [self._dot(node, uses)]
         else:
-            values = list(map(self._value, args))
-            self._values[node] = self._do(opcodes.FUNCTIONS[node.op], values, node.value)
+            opcode = opcodes.CONTACT if node.op == "contact" else opcodes.FUNCTIONS[node.op]
+            self._values[node] = self._do(opcode, list(map(self._value, args)), node.value)
 
     def read(self, roots: Iterable[Node]) -> None:
         """Graphs that are read together share their parts best."""

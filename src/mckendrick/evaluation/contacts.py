@@ -56,8 +56,8 @@ def _by_bands(machine: "Machine", at: int, modal: int, gather: bool) -> None:
     header, result, people = int(data[code[at + 4]]), code[at], code[at + 1]
     for first in range(0, panels * gather, LANES):
         sums = splat(0.0)
-        for node in range(first, nodes, panels):
-            sums = sums + load(memory, people + node)
+        for i in range(machine.order):
+            sums = sums + load(memory, people + i * panels + first)
         store(memory, result + first, sums)
     band = 0
     for panel in range(panels):

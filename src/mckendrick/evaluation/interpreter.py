@@ -12,9 +12,10 @@ import numpy as np
 from mckendrick.evaluation import opcodes as op
 from mckendrick.evaluation.contacts import contact
 from mckendrick.evaluation.special import gamma_tail, normal_tail
-from mckendrick.numerics.arrays import LANES
+from mckendrick.numerics.arrays import LANES, STRIDE
 from mckendrick.numerics.jit import compiled
 from mckendrick.numerics.lanes import Lanes, Pointer, has_nan, load, splat, store, total, where_zero
+from mckendrick.numerics.strides import add_products, add_scaled, store_four, zero_four
 
 
 class Machine(NamedTuple):
@@ -55,35 +56,55 @@ def _product(x: Lanes, y: Lanes) -> Lanes:
 
 
 @compiled
+def _careful_sum(memory: Pointer, code: Pointer, at: int, nodes: int) -> None:
+    """One instruction, a row of lanes at a time."""
+    first = at + 3
+    middle = first + 2 * code[at + 1]
+    for i in range(0, nodes, LANES):
+        result = splat(0.0)
+        for term in range(first, middle, 2):
+            result = result + _product(splat(memory[code[term]]), load(memory, code[term + 1] + i))
+        for term in range(middle, middle + 3 * code[at + 2], 3):
+            both = _product(load(memory, code[term + 1] + i), load(memory, code[term + 2] + i))
+            result = result + _product(splat(memory[code[term]]), both)
+        store(memory, code[at] + i, result)
+
+
+@compiled
 def _vector_sums(memory: Pointer, code: Pointer, at: int, count: int, nodes: int) -> int:
+    """Four rows of lanes share the reading of each term. The last four may overlap those before."""
     for _ in range(count):
-        into = code[at]
-        first = at + 3
+        into, first = code[at], at + 3
         middle = first + 2 * code[at + 1]
-        last = middle + 2 * code[at + 2]
-        for i in range(0, nodes, LANES):
-            result = splat(0.0)
-            term = first
-            while term < middle:
-                result = result + splat(memory[code[term]]) * load(memory, code[term + 1] + i)
-                term += 2
-            while term < last:
-                result = result + load(memory, code[term] + i) * load(memory, code[term + 1] + i)
-                term += 2
-            if has_nan(result):
-                result = splat(0.0)
-                for term in range(first, last, 2):
-                    x = splat(memory[code[term]]) if term < middle else load(memory, code[term] + i)
-                    result = result + _product(x, load(memory, code[term + 1] + i))
-            store(memory, into + i, result)
+        last = middle + 3 * code[at + 2]
+        check, done = splat(0.0 if nodes >= STRIDE else np.nan), 0
+        while done < nodes and nodes >= STRIDE:
+            i = min(done, nodes - STRIDE)
+            sums = zero_four()
+            for term in range(first, middle, 2):
+                sums = add_scaled(sums, splat(memory[code[term]]), memory, code[term + 1] + i)
+            for term in range(middle, last, 3):
+                factor = splat(memory[code[term]])
+                sums = add_products(sums, factor, memory, code[term + 1] + i, code[term + 2] + i)
+            store_four(memory, into + i, sums)
+            check = check + ((sums[0] + sums[1]) + (sums[2] + sums[3]))
+            done += STRIDE
+        if has_nan(check):
+            _careful_sum(memory, code, at, nodes)
         at = last
     return at
 
 
 @compiled
 def _dot(memory: Pointer, x: int, y: int, nodes: int) -> float:
-    result = splat(0.0)
-    for i in range(0, nodes, LANES):
+    sums, done = zero_four(), 0
+    while done + STRIDE <= nodes:
+        sums = add_products(sums, splat(1.0), memory, x + done, y + done)
+        done += STRIDE
+    result = (sums[0] + sums[1]) + (sums[2] + sums[3])
+    if has_nan(result):
+        result, done = splat(0.0), 0
+    for i in range(done, nodes, LANES):
         result = result + _product(load(memory, x + i), load(memory, y + i))
     return total(result)
 

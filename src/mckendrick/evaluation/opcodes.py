@@ -5,7 +5,7 @@ operands of so many instructions, none of which reads another's result. So the g
 which repeat the same operations, are the array axis of a layer. Operands are addresses:
 
     SUM          result, n, then n pairs of numbers whose products are added
-    VECTOR_SUM   result, m, n, then m pairs of a number and a vector, and n pairs of vectors
+    VECTOR_SUM   result, m, n, then m pairs of a number and a vector, and n of a number and two
     DOT          result, two vectors
     RECIPROCAL   result, a vector
     CONTACT      result, people by node, ages, the panels' middles, the index of its data

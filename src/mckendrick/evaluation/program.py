@@ -61,8 +61,10 @@ class Program:
         if value.opcode == opcodes.SUM:
             return [value.address, _plain(len(addresses) // 2), *addresses]
         if value.opcode == opcodes.VECTOR_SUM:
-            pairs = sum(x.is_vector for x in value.args[::2])
-            return [value.address, _plain(len(addresses) // 2 - pairs), _plain(pairs), *addresses]
+            pairs = value.data
+            assert isinstance(pairs, int)
+            triples = (len(addresses) - 2 * pairs) // 3
+            return [value.address, _plain(pairs), _plain(triples), *addresses]
         if value.opcode in (opcodes.DOT, opcodes.RECIPROCAL):
             return [value.address, *addresses]
         if value.opcode == opcodes.CONTACT:

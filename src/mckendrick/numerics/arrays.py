@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 Array: TypeAlias = NDArray[Any]
 
 LANES = 8  # numbers that compiled loops take at once
+STRIDE = 4 * LANES  # and in their tightest loops
 
 
 def distinct(points: ArrayLike, low: float, high: float) -> Array:
@@ -46,6 +47,6 @@ def cumulative(x: Array, y: Array) -> Array:
     return np.concatenate([[0.0], np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)])
 
 
-def padded(count: int) -> int:
-    """The next multiple of LANES."""
-    return -(-count // LANES) * LANES
+def padded(count: int, unit: int = LANES) -> int:
+    """The next multiple of a unit."""
+    return -(-count // unit) * unit

@@ -110,11 +110,12 @@ class _Course:
 def effective_numbers(
     system: System, times: Array, rtol: float, progress: Progress, method: str
 ) -> tuple[Array, Array, Solution]:
-    """With their errors, and the run that they are taken along. The tolerance is relative to the largest."""
+    """With their errors, and the run that they are taken along. `rtol` is of the largest."""
     tolerance = rtol / 3
-    while (
-        noise := (course := _Course(system, times, tolerance, progress, method)).noise
-    ).max() > 0.6 * rtol:
+    while True:
+        course = _Course(system, times, tolerance, progress, method)
+        if (noise := course.noise).max() <= 0.6 * rtol:
+            break
         if (tolerance := tolerance * max(0.3 * rtol / noise.max(), 0.03)) < 1e-3 * rtol:
             raise unreached("the effective reproduction number", noise.max(), rtol)
     rows = np.unique(np.linspace(0, len(times) - 1, 7).round().astype(int))

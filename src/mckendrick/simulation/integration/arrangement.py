@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 from mckendrick.data.steps import Steps
 from mckendrick.evaluation.tables import kernel_data, step_data
 from mckendrick.expressions.graph import Node
-from mckendrick.numerics.arrays import LANES, Array, padded
+from mckendrick.numerics.arrays import LANES, STRIDE, Array, padded
 from mckendrick.numerics.panels import Mesh, rule
 from mckendrick.simulation.integration import records
 from mckendrick.simulation.integration.listing import Listing
@@ -22,11 +22,13 @@ _COST_OF_CALLS, _COST_OF_WORD, _COST_OF_UNKNOWN = 60.0, 0.4, 1.0
 
 
 def _reference_panel(order: int) -> dict[str, Array]:
-    """The matrices of `panels` on [0, 1]. Polynomials are by falling powers, and each `primitive`
-    is the share of a node's people below a point."""
+    """The matrices of `panels` on [0, 1]. Polynomials are by falling powers of x - 1/2.
+    Each `primitive` is the share of a node's people below a point, and has a lane of its own."""
     gauss = rule(order)
-    basis = np.linalg.inv(polynomial.polyvander(gauss.nodes, order - 1))
-    slopes = gauss.weights * polynomial.polyval(gauss.nodes, polynomial.polyder(basis))
+    centred = gauss.nodes - 0.5
+    basis = np.linalg.inv(polynomial.polyvander(centred, order - 1))
+    slopes = gauss.weights * polynomial.polyval(centred, polynomial.polyder(basis))
+    primitive = (polynomial.polyint(basis, lbnd=-0.5) / gauss.weights)[::-1]
     return {
         "nodes": gauss.nodes,
         "node_shares": gauss.weights,
@@ -34,8 +36,9 @@ def _reference_panel(order: int) -> dict[str, Array]:
         "right": gauss.right,
         "lower_transport": slopes * (1 - gauss.nodes),
         "upper_transport": slopes * gauss.nodes - np.outer(gauss.right, gauss.right),
+        "highest_mode": gauss.at_nodes[:, -1],
         "basis": basis[::-1].T,
-        "primitive": (polynomial.polyint(basis) / gauss.weights)[::-1].T,
+        "primitive": np.pad(primitive, ((0, 0), (0, LANES - order))),
     }
 
 
@@ -57,7 +60,7 @@ class Arrangement:
     ) -> None:
         self.listing, self.table, self.order = listing, table, order
         self.nodes = nodes = table.panels * order
-        self.unknowns = listing.fields * nodes + padded(listing.scalars)
+        self.unknowns = padded(listing.fields * nodes + listing.scalars, STRIDE)
         program = listing.program
         self.places = {name: x.numbers + x.vectors * nodes for name, x in listing.addresses.items()}
         self.size = program.end.numbers + program.end.vectors * nodes
@@ -67,6 +70,8 @@ class Arrangement:
         arrays = {
             **_reference_panel(order),
             "segment_times": table.times,
+            "fixed_edges": table.fixed,
+            "pulse_ages": np.array(listing.equations.pulse_ages),
             "first_edges": table.first,
             "last_edges": table.last,
             "output_times": outputs.times,
@@ -115,10 +120,11 @@ class Arrangement:
             **dict.fromkeys(("state", "next_state", "work"), unknowns),
             "stages": records.STAGES * unknowns,
             "weights": records.STAGES,
-            "scratch": 2 * nodes + records.HISTORY,
-            **dict.fromkeys(("moving", "inverse_measure"), nodes),
+            "scratch": 2 * nodes + records.HISTORY + LANES * listing.profiles,
+            **dict.fromkeys(("moving", "emphasis", "inverse_measure"), nodes),
             "transport": self.order * nodes,
             "flux": listing.fields * (panels + LANES),
+            "roughness": len(self.table.fixed),
             "geometry": GEOMETRY_ROWS * panels,
             **dict.fromkeys(by_group, listing.groups),
             **dict.fromkeys(("fault_amounts", "fault_times"), len(listing.faults)),
@@ -143,6 +149,7 @@ class Arrangement:
             "recorded": listing.recorded,
             "faults": len(listing.faults),
             "events": listing.events,
+            "pulses": len(listing.equations.pulse_ages),
             "band_sets": len(self.columns),
             "outputs": len(outputs.times),
         }

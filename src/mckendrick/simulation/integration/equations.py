@@ -7,6 +7,7 @@ in any Runge-Kutta method. Ageing between panels is not here: `panels` adds it.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 
 from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import ONE, ZERO, A, Node, T, add_all, apply, const, walk
@@ -18,6 +19,7 @@ from mckendrick.simulation.interface import Tally
 from mckendrick.system.system import Link, System
 
 _JUST_AFTER = 1 + 4e-12  # derived: beyond the round-off at which two breakpoints count as one
+_MOST_FACTORS = 50
 _KEEPS_SIGN = frozenset({"add", "mul", "div", "min", "state", "integral", "kernel", "var"})
 _NEVER_NEGATIVE = frozenset({"lt", "le", "eq", "exp", "abs", "sqrt"})
 
@@ -55,6 +57,18 @@ def _non_negative(roots: Iterable[Node], negative_slots: frozenset[str]) -> set[
     return found
 
 
+def _factors(rate: Node) -> list[Node]:
+    """Whose product has its sign."""
+    found, waiting = [], [rate]
+    while waiting:
+        node = waiting.pop()
+        if node.op in ("mul", "div") and len(found) + len(waiting) < _MOST_FACTORS:
+            waiting += node.args
+        else:
+            found.append(node)
+    return found
+
+
 class Equations:
     """`people` are the inputs for the unknowns, of which the first have `densities` too.
 
@@ -78,6 +92,8 @@ class Equations:
         self._steady = [link for link in system.links if _clock_of(link) is not T]
         sudden = [link for link in system.links if _clock_of(link) is T]
 
+        at_ages = {self._age_taken(link) for link in system.links if _clock_of(link) is A}
+        self.pulse_ages = sorted(filter(None, at_ages))
         self.transitions = self._transitions(self._steady)
         at_the_end = dot(add_all(self.densities), TRACE * apply("le", inputs.OLDEST, UPPER))
         self.derivatives = [*self._changes(self._steady, counted), at_the_end]
@@ -156,7 +172,7 @@ class Equations:
             )
             gradual = [link for link in leaving[name] if _clock_of(link) is not A]
             at_ages = [link for link in leaving[name] if _clock_of(link) is A]
-            staying = -add_all(map(self._rate, gradual)) * self.people[self.place[name]]
+            staying = add_all(-self._rate(link) for link in gradual) * self.people[self.place[name]]
             gained = people([link for link in entering[name] if link.kind != "restart"])
             restarting = self.count(link for link in entering[name] if link.kind == "restart")
             gained += LIFT * _at_edge(LOWER, self.system.ages[0]) * restarting
@@ -207,6 +223,7 @@ class Equations:
             exposed = MEASURE if link.kind == "inflow" else ONE
             if link.source:
                 exposed = self.people[self.place[link.source]]
-            below = apply("min", self._rate(link), 0)
+            doubtful = [self.read(x) for x in _factors(link.rate) if x not in safe]
+            below = apply("lt", reduce(Node.__mul__, doubtful), 0) * self._rate(link)
             found[link] = dot(below, exposed) if "a" in exposed.free else below * exposed
         return found

@@ -18,6 +18,7 @@ _ORDER = 5
 _LAST = STAGES - 1
 _NEAR_UNSTABLE = 2.0  # tuned: the step times the fastest rate. The method is stable up to 3.3
 _STEPS_BETWEEN_TESTS = 8  # of stiffness
+_FORGETTING = 0.97  # tuned: of the longest recent step, at each step
 _SUSPICIONS = 4  # tuned: tests in a row that must show it
 
 
@@ -77,13 +78,13 @@ def _fastest_rate(machine: Machine, at: Layout, step: float) -> float:
 @compiled
 def _is_stiff(machine: Machine, at: Layout, run: RunState, step: float) -> bool:
     """Whether stability has long set the step, and so many steps remain that a switch pays."""
-    steps_left = (machine.data[at.output_times + at.outputs - 1] - run.time) / step
+    run.stable_step = max(step, _FORGETTING * run.stable_step)  # not those near a closing panel
+    steps_left = (machine.data[at.output_times + at.outputs - 1] - run.time) / run.stable_step
     if steps_left < run.stiff_steps:
         run.suspicions = 0
     elif run.steps % _STEPS_BETWEEN_TESTS == 0:
         is_limited = step * _fastest_rate(machine, at, step) > _NEAR_UNSTABLE
         run.suspicions = run.suspicions + 1 if is_limited else max(run.suspicions - 2, 0)
-    run.stable_step = step
     return run.suspicions >= _SUSPICIONS
 
 
@@ -107,7 +108,7 @@ def advance(
             return records.FINISHED
         if run.crossings > stepping.MOST_CROSSINGS:
             return records.CHATTERING
-        later = stepping.step_end(run, run.end)
+        later = stepping.begin_step(machine, at, run, run.end)
         step = later - run.time
         if step == 0:
             return records.STALLED

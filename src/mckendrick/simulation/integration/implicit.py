@@ -151,7 +151,9 @@ def advance(
         if run.crossings > stepping.MOST_CROSSINGS:
             return records.CHATTERING
         output = stepping.next_output(machine, at, run)
-        later = stepping.step_end(run, output if output < run.end - memory[at.snap] else run.end)
+        later = stepping.begin_step(
+            machine, at, run, output if output < run.end - memory[at.snap] else run.end
+        )
         step, evaluations = later - run.time, run.evaluations
         if step == 0:
             return records.STALLED

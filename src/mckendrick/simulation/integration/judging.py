@@ -1,7 +1,9 @@
-"""The error of a run, from its distance to a coarser one."""
+"""The error of a run, from the changes that led to it.
+
+A change is the error of the run before it, and so bounds that of the run after.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
 
@@ -15,25 +17,34 @@ from mckendrick.system.system import System
 _TINY = 1e-300
 _ROUNDOFF = 2e-15  # of a number, after many steps
 _LOOSER_TOTALS = 30  # where only final counts are wanted, the timing of the totals matters less
-_LOOSER_FIELDS = 5  # fields are judged on average over their bands, against their highest density
-_AHEAD = 2  # outputs, or bands, within which an estimate is not believed to vanish
+_LOOSER_PROFILES = 5  # they are judged against their highest density
+_AHEAD = 2  # outputs within which an estimate is not believed to vanish
+_MOST_MARGIN = 3.0  # tuned: where a run gains little on the last, an estimate can be this much low
+_ROOM = 0.9  # of rtol, which the margin may fill
 
 
-@dataclass(frozen=True)
-class Misses:
-    """The largest relative errors: of what rtol binds, and of the flows, values and counts."""
-
-    bound: float
-    unbound: float
+def change(coarse: Arrays, fine: Arrays, keys: Sequence[str] | None = None) -> Arrays:
+    found = {key: fine[key] - coarse[key] for key in keys or fine}
+    return {key: np.abs(array, out=array) for key, array in found.items()}
 
 
-def change(coarse: Arrays, fine: Arrays) -> Arrays:
-    found = {name: array - coarse[name] for name, array in fine.items()}
-    return {name: np.abs(array, out=array) for name, array in found.items()}
+def _by_density(errors: Array, people: Array, edges: Array) -> Array:
+    """Of each profile, against its highest density."""
+    error, size = (np.nan_to_num(np.abs(x) / np.diff(edges)) for x in (errors, people))
+    return error / (size.max(axis=(0, 2), keepdims=True) + _TINY)
+
+
+def _spread(errors: Array) -> None:
+    """Make each error by band the largest of those next to it, in time and along the bands."""
+    for axis in (0, *range(2, errors.ndim)):
+        line = np.moveaxis(errors, axis, 0)
+        neighbours = np.maximum(line[:-1], line[1:])
+        line[:-1] = neighbours
+        np.maximum(line[1:], neighbours, out=line[1:])
 
 
 class Judge:
-    """For the `numbers` that `Equations` records of a system, and for its sets of bands."""
+    """For the "numbers" that `Equations` records of a system, and for its sets of bands."""
 
     def __init__(self, system: System, outputs: Outputs) -> None:
         self.outputs = outputs
@@ -45,70 +56,83 @@ class Judge:
         }
         ends = pairwise(accumulate(counts.values(), initial=0))
         self.columns = {name: slice(*own) for name, own in zip(counts, ends, strict=True)}
+        self._totals = self.columns["totals"]
+        self._unbound = slice(self._totals.stop, self.columns["tallies"].stop)
         self._aged = np.flatnonzero(np.isin(system.owners, system.owners_with("aged")))
-        self._unbound = slice(self.columns["values"].start, self.columns["tallies"].stop)
+        self.bound_keys = ("numbers", *["bands"] * ("bands" in outputs.ages))
+        self.bound_keys += ("fields",) * bool(outputs.fields)
 
-    def misses(
-        self, changes: Sequence[Arrays], fine: Arrays, tolerance: float
-    ) -> tuple[Arrays, Misses]:
-        """The errors of the `fine` run, from the `changes` that led to it and its steps' tolerance.
+    def peaks(self, arrays: Arrays) -> Array:
+        return arrays["numbers"][:, self._totals].max(axis=0)
 
-        A change is the error of the run before it, and so bounds that of the run after. It
-        can pass through 0 by luck, so a number's error is the largest so far and a little ahead.
-        What all runs may have in common is covered by the tolerance itself.
-        """
-        errors = {name: reduce(np.add, (x[name] for x in changes)) for name in fine}
-        sizes, apart = np.abs(fine["numbers"]), errors["numbers"].copy()
-        if not np.isfinite(apart[:, self.columns["totals"].stop :]).all():  # a value such as 1 / 0
-            undefined = ~np.isfinite(apart)
-            undefined[:, self.columns["totals"]] = False
-            sizes[undefined] = apart[undefined] = 0.0
-        apart += (tolerance + _ROUNDOFF) * sizes
+    def bound(self, errors: Arrays, fine: Arrays, peaks: Array | float = 0.0) -> float:
+        """The largest relative error in what rtol binds. A total may have higher `peaks` later."""
+        peaks = np.maximum(self.peaks(fine), peaks) + _TINY
+        worst = (self.peaks(errors) / peaks).max()
+        if "bands" in errors:
+            worst = max(worst, (errors["bands"].max(axis=(0, 2)) / peaks[self._aged]).max())
+        if self.outputs.bound:
+            worst /= _LOOSER_TOTALS
+            last = fine["numbers"][-1, self.columns["tallies"]]
+            late = errors["numbers"][-1 - _AHEAD :, self.columns["tallies"]].max(axis=0)
+            for tallies in map(list, self.outputs.bound):
+                worst = max(worst, late[tallies].max() / (last[tallies].sum() + _TINY))
+        if "fields" in self.bound_keys:
+            assert self.outputs.field_bands is not None
+            relative = _by_density(errors["fields"], fine["fields"], self.outputs.field_bands)
+            worst = max(worst, relative.mean(axis=2).max() / _LOOSER_PROFILES)
+        return float(worst)
+
+    def unbound(self, errors: Arrays, fine: Arrays) -> float:
+        """Likewise in a value, a flow or a count, against its own largest."""
+        largest = np.abs(fine["numbers"][1:, self._unbound]).max(axis=0) + _TINY
+        return float(np.fmax.reduce(errors["numbers"][-1, self._unbound] / largest, initial=0.0))
+
+    def in_profiles(self, errors: Arrays, fine: Arrays) -> float:
+        edges = {**self.outputs.ages, "durations": self.outputs.durations}
+        relative = (_by_density(errors[k], fine[k], x) for k, x in edges.items() if x is not None)
+        return float(max((x.max(initial=0.0) for x in relative), default=0.0)) / _LOOSER_PROFILES
+
+    def errors(self, changes: Sequence[Arrays], fine: Arrays, tolerance: float) -> Arrays:
+        """A change can pass through 0 by luck, so a number's error is the largest so far and a
+        little ahead. What all runs may have in common is covered by the steps' tolerance."""
+        errors = {key: reduce(np.add, (x[key] for x in changes)) for key in fine}
+        apart = errors["numbers"] + (tolerance + _ROUNDOFF) * np.abs(fine["numbers"])
+        apart[~np.isfinite(apart)] = 0.0  # of a value such as 1 / 0
+        tallies = self.columns["tallies"]
+        final = apart[-1 - _AHEAD :, tallies].max(axis=0)
         # At t = 0 itself a hazard such as tau**-0.5 is infinite, and says nothing of the rest.
         np.maximum.accumulate(apart[1:], out=apart[1:])
         apart[1:-_AHEAD] = apart[1 + _AHEAD :]
         apart[-_AHEAD:] = apart[-1]
-        largest = sizes[1:].max(axis=0)
-        totals = self.columns["totals"]
-        largest[totals] = np.maximum(largest[totals], sizes[0, totals])
-        relative = apart[-1] / (largest + _TINY)
-        errors["numbers"] = apart
-        bound = self._bound(errors, fine, largest[totals], float(relative[totals].max()))
-        return errors, Misses(bound, float(relative[self._unbound].max(initial=0.0)))
+        if self.outputs.bound:  # the timing of an outbreak says nothing of its final counts
+            apart[-1, tallies] = final
+        return errors | {"numbers": apart}
 
-    def _bound(self, errors: Arrays, fine: Arrays, totals: Array, worst: float) -> float:
-        if "bands" in errors:
-            in_bands = errors["bands"].max(axis=(0, 2)) / (totals[self._aged] + _TINY)
-            worst = max(worst, in_bands.max())
-        if self.outputs.bound:
-            worst /= _LOOSER_TOTALS
-            last, error = (x["numbers"][-1, self.columns["tallies"]] for x in (fine, errors))
-            for tallies in map(list, self.outputs.bound):
-                worst = max(worst, error[tallies].max() / (last[tallies].sum() + _TINY))
-        if self.outputs.field_bands is not None and errors["fields"].size:
-            widths = np.diff(self.outputs.field_bands)
-            error, size = (np.nan_to_num(np.abs(x["fields"]) / widths) for x in (errors, fine))
-            relative = error / (size.max(axis=(0, 2), keepdims=True) + _TINY)
-            worst = max(worst, relative.mean(axis=2).max() / _LOOSER_FIELDS)
-        return float(worst)
+    def widen(self, errors: Arrays, fine: Arrays, rtol: float) -> None:
+        """What room rtol leaves goes to cover an estimate that is too low."""
+        margin = min(_ROOM * rtol / (self.bound(errors, fine) + _TINY), _MOST_MARGIN)
+        for key, array in errors.items():
+            if key != "numbers":
+                _spread(array)
+            array *= max(margin, 1.0) if key in self.bound_keys else _MOST_MARGIN
+
+    def clip(self, arrays: Arrays) -> None:
+        """A polynomial can take a count of nearly nobody just below zero."""
+        values = arrays["numbers"][:, self.columns["values"]].copy()
+        for array in arrays.values():
+            np.maximum(array, 0, out=array)
+        arrays["numbers"][:, self.columns["values"]] = values
 
     def cut_off(self, fine: Arrays) -> float:
         """Those who reached the oldest age of the panels, over the smallest compartment."""
-        sizes = fine["numbers"][:, self.columns["totals"]].max(axis=0)
-        return float(fine["numbers"][-1, -1] / sizes[sizes > 0].min(initial=np.inf))
+        peaks = self.peaks(fine)
+        return float(fine["numbers"][-1, -1] / peaks[peaks > 0].min(initial=np.inf))
 
     def by_name(self, arrays: Arrays, rows: Array | slice) -> Arrays:
         """As a Solution has them, at some of the times."""
         found = {name: array[rows] for name, array in arrays.items()}
         numbers = found.pop("numbers")
         found |= {name: numbers[:, columns] for name, columns in self.columns.items()}
-        return found | {"entered": numbers[:, -3], "left": numbers[:, -2] + numbers[:, -1]}
-
-
-def widen(errors: Array) -> None:
-    """Make each error by band the largest of those near it, in time and along the bands."""
-    for axis in (0, *[*range(2, errors.ndim)] * _AHEAD):
-        line = np.moveaxis(errors, axis, 0)
-        neighbours = np.maximum(line[:-1], line[1:])
-        line[:-1] = neighbours
-        np.maximum(line[1:], neighbours, out=line[1:])
+        entered, left, aged_out = numbers[:, -3:].T
+        return found | {"entered": entered, "left": left + aged_out}

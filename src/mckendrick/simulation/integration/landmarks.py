@@ -21,6 +21,7 @@ from mckendrick.system.system import Link, System
 
 _NOBODY_LEFT = 30.0  # a cumulative hazard, after which an endless age is cut short
 _FEW_LEFT = 5.0  # likewise, after which panels may widen
+_PANELS = 8  # over the span: a feature of the initial density that is narrower is followed
 _BEYOND = 1e-8  # of the run: how far past its end a jump is looked for
 _SAME_SIDE = 1e-10  # of the ages: the distance from a breakpoint at which a density is read
 _NO_JUMP = 1e-6  # tuned: a steady state is continuous to this share where its panels meet
@@ -37,8 +38,8 @@ class Landmarks:
     """Of a run to `until`, on the range of `ages`, in which few get beyond the `span`.
 
     times     where a rate jumps or a pulse falls, and more where a rate changes quickly
-    breaks    the ages at which a rate jumps
-    edges     those, and more where a rate changes quickly
+    last_read beyond which no rate depends on age
+    edges     the ages at which a rate jumps, and more where a rate changes quickly
     carried   cohorts on which a rate jumps, as with a school year
     jumps     cohorts on which the density jumps, in sets that matter less and less
     initial   edges between which every initial density is like a polynomial
@@ -49,7 +50,7 @@ class Landmarks:
     ages: tuple[float, float] | None = None
     span: float = 0.0
     has_births: bool = False
-    breaks: Array | None = None
+    last_read: float = 0.0
     edges: Array | None = None
     carried: tuple[Cohort, ...] = ()
     jumps: tuple[tuple[Cohort, ...], ...] = ()
@@ -138,6 +139,8 @@ class _Reader:
         self.roots += shapes(outputs.fields)
         aged = (start.density for name, start in problem.starts if system.pools[name].aged)
         self.densities = shapes(aged)
+        everything = [*system.rates, *system.values.values(), *(x.weight for x in outputs.tallies)]
+        self._is_stepped = A not in walk(everything, stop=lambda x: x.op in (*JUMPS, "pulse"))
         self.positions = structure.positions([*self.roots, *self.densities])
 
     def _pulses(self, clock: Node) -> list[float]:
@@ -198,6 +201,7 @@ class _Reader:
         # A steady state changes quickly only where the rates do.
         stated = [x for x in densities if not (x.op == "call" and hasattr(x.value, "edges"))]
         pieces = landmarks.breakpoints(densities, A, *ages)
+        pieces = distinct(np.append(pieces, ages[0] + np.linspace(0, span, _PANELS + 1)), *ages)
         resolved = landmarks.panels(stated, A, pieces, ranges)
         initial = [*_initial_jumps(densities, *ages), *np.setdiff1d(resolved, pieces)]
         pulsed, born = self._jumps(binding, ages, until)
@@ -208,7 +212,7 @@ class _Reader:
             ages=ages,
             span=span,
             has_births=bool(self._births()),
-            breaks=breaks,
+            last_read=breaks[-2] if self._is_stepped else ages[1],
             edges=landmarks.panels(roots, A, breaks, ranges),
             carried=tuple(carried),
             jumps=(tuple(pulsed), tuple((age, 0.0) for age in initial), tuple(born)),

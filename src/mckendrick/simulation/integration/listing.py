@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from mckendrick.evaluation.assembler import CONSTANT, Assembler, Block, Value
 from mckendrick.evaluation.program import Program, needed
 from mckendrick.expressions.graph import Node
+from mckendrick.numerics.arrays import STRIDE
 from mckendrick.simulation.integration import inputs
 from mckendrick.simulation.integration.equations import Equations
 from mckendrick.simulation.integration.factorisation import corrections
@@ -54,6 +55,7 @@ class Listing:
             equations.people_in(system.parts[owner]) for owner in system.owners_with("aged")
         ]
         profiles += [equations.read(field) * MEASURE for field in outputs.fields]
+        self.profiles = len(profiles)
         solved = corrections(equations, residuals) if implicit else []
         assembler.read(equations.derivatives)
         assembler.read([*watched, *numbers, *profiles, *equations.increments, *solved])
@@ -71,7 +73,8 @@ class Listing:
         self._set_groups()
 
     def _block(self, name: str, *, vectors: int, numbers: int) -> Block:
-        block = self._assembler.block(vectors=vectors, numbers=numbers)
+        # With room for whole strides, whatever the length of a vector.
+        block = self._assembler.block(vectors=vectors, numbers=numbers + STRIDE)
         self.addresses[name] = block.start
         return block
 

@@ -18,15 +18,19 @@ _SHARE_OF_LARGEST = 1e-3  # tuned: other groups are not followed far below their
 
 
 @compiled
-def sum_by_group(machine: Machine, at: Layout, unknowns: int, into: int) -> None:
+def sum_by_group(machine: Machine, at: Layout, unknowns: int, weights: int, into: int) -> None:
+    """With a weight on each panel."""
     memory, code = machine.memory, machine.code
     nodes, fields, group_of = machine.panels * machine.order, at.fields, at.group_of
     for group in range(at.groups):
         memory[into + group] = 0.0
     for field in range(fields):
         sums = splat(0.0)
-        for i in range(field * nodes, (field + 1) * nodes, LANES):
-            sums = sums + absolute(load(memory, unknowns + i))
+        for k in range(0, machine.panels, LANES):
+            weight = load(memory, weights + k)
+            first = unknowns + field * nodes + k
+            for i in range(machine.order):
+                sums = sums + weight * absolute(load(memory, first + i * machine.panels))
         memory[into + code[group_of + field]] += total(sums)
     for k in range(at.scalars):
         memory[into + code[group_of + fields + k]] += abs(memory[unknowns + fields * nodes + k])
@@ -36,7 +40,7 @@ def sum_by_group(machine: Machine, at: Layout, unknowns: int, into: int) -> None
 def set_scales(machine: Machine, at: Layout, later_state: int, is_short: bool) -> None:
     """For a step to a later state. In one that `is_short`, every group may be filling."""
     memory = machine.memory
-    sum_by_group(machine, at, later_state, at.size_next)
+    sum_by_group(machine, at, later_state, at.ones, at.size_next)
     for group in range(at.groups):
         size, largest = memory[at.size_now + group], memory[at.largest + group]
         floor = memory[at.floor + group]
@@ -60,7 +64,7 @@ def keep_sizes(machine: Machine, at: Layout) -> None:
 def relative(machine: Machine, at: Layout, unknowns: int) -> float:
     """The largest of the groups' sums, each over its scale. Infinite if anything is undefined."""
     memory = machine.memory
-    sum_by_group(machine, at, unknowns, at.group_sums)
+    sum_by_group(machine, at, unknowns, at.emphasis, at.group_sums)
     worst = 0.0
     for group in range(at.groups):
         share = memory[at.group_sums + group] * memory[at.inverse_scale + group]

@@ -15,11 +15,15 @@ Vectors hold the first node of every panel, then the second, and so on. Spare pa
 from mckendrick.evaluation.interpreter import Machine
 from mckendrick.numerics.arrays import LANES
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import load, splat, store, where_zero
-from mckendrick.simulation.integration.records import Layout
+from mckendrick.numerics.lanes import absolute, load, splat, store, total, where_zero
+from mckendrick.simulation.integration.records import Layout, RunState
 
 # Where in a panel and a segment conditions are read. Not a half, where `t == 10` might fall.
 INSIDE = 0.4817
+
+# Tuned: a field with less than this share of the largest is one that people pass through quickly.
+# It is rough behind every jump in a rate, to no effect.
+_FEW = 0.03
 
 # The rows of `geometry`, each with a number for every panel.
 FIRST_LOWER, LAST_LOWER, FIRST_WIDTH, LAST_WIDTH, LOWER_NOW, WIDTH_NOW = range(6)
@@ -27,12 +31,13 @@ GEOMETRY_ROWS = 6
 
 
 @compiled
-def lay_out(machine: Machine, at: Layout, segment: int) -> bool:
-    """Set what is constant during a segment. Returns whether any edge moves."""
+def lay_out(machine: Machine, at: Layout, run: RunState) -> None:
+    """Set what is constant during a segment."""
     memory, data, panels, order = machine.memory, machine.data, machine.panels, machine.order
-    first = at.first_edges + segment * (panels + 1)
-    last = at.last_edges + segment * (panels + 1)
-    any_moves, inner_age = False, 0.0
+    first = at.first_edges + run.segment * (panels + 1)
+    last = at.last_edges + run.segment * (panels + 1)
+    run.is_moving = run.has_closing = run.is_closing = 0
+    inner_age = 0.0
     for k in range(panels):
         first_lower, first_upper = data[first + k], data[first + k + 1]
         last_lower, last_upper = data[last + k], data[last + k + 1]
@@ -40,7 +45,8 @@ def lay_out(machine: Machine, at: Layout, segment: int) -> bool:
         lower_stands = is_used and last_lower == first_lower
         upper_stands = is_used and last_upper == first_upper
         moves = is_used and not (lower_stands and upper_stands)
-        any_moves |= moves
+        run.is_moving |= moves
+        run.has_closing |= is_used and last_upper == last_lower
         if is_used:
             lower = first_lower + INSIDE * (last_lower - first_lower)
             upper = first_upper + INSIDE * (last_upper - first_upper)
@@ -62,23 +68,31 @@ def lay_out(machine: Machine, at: Layout, segment: int) -> bool:
                 entry = data[at.lower_transport + i * order + j] * lower_stands
                 entry += data[at.upper_transport + i * order + j] * upper_stands
                 memory[at.transport + (i * order + j) * panels + k] = entry
-    return any_moves
 
 
 @compiled
-def move(machine: Machine, at: Layout, share: float) -> None:
+def move(machine: Machine, at: Layout, share: float, is_closing: bool) -> None:
     """Put the nodes where they are after a `share` of the segment.
 
     In a panel that is just opening, the density is that of those who enter, at every node.
+    For the short time in which one `is_closing`, it keeps the density that it had.
     """
     memory, data, panels = machine.memory, machine.data, machine.panels
     done, left, zero = splat(share), splat(1 - share), splat(0.0)
     for k in range(0, panels, LANES):
+        if share and not total(load(memory, at.moving + k)):
+            continue
         row = at.geometry + k
         first_lower = load(memory, row + FIRST_LOWER * panels)
         lower = first_lower + done * (load(memory, row + LAST_LOWER * panels) - first_lower)
         last_width = load(memory, row + LAST_WIDTH * panels)
-        width = left * load(memory, row + FIRST_WIDTH * panels) + done * last_width
+        first_width = load(memory, row + FIRST_WIDTH * panels)
+        width = left * first_width + done * last_width
+        has_density = width * last_width if is_closing else width
+        # An error in a panel that is thin for now does little harm: it spreads out, or leaves.
+        widest = (first_width + last_width + absolute(first_width - last_width)) * splat(0.5)
+        thinness = where_zero(width, zero, width / widest)
+        store(memory, at.emphasis + k, thinness * thinness)
         store(memory, row + LOWER_NOW * panels, lower)
         store(memory, row + WIDTH_NOW * panels, width)
         for i in range(machine.order):
@@ -87,13 +101,13 @@ def move(machine: Machine, at: Layout, share: float) -> None:
             lift = where_zero(width, where_zero(last_width, zero, weight), splat(data[at.left + i]))
             store(memory, at.age + node, lower + width * splat(data[at.nodes + i]))
             store(memory, at.measure + node, width * weight)
-            store(memory, at.inverse_measure + node, where_zero(width, zero, inverse))
+            store(memory, at.inverse_measure + node, where_zero(has_density, zero, inverse))
             store(memory, at.lift + node, lift)
 
 
 @compiled
 def find_densities(machine: Machine, at: Layout) -> None:
-    """And what each panel lets out. One that has just closed keeps the density that it had."""
+    """And what each panel lets out. Where `move` has left no inverse, they stay as they are."""
     memory, panels = machine.memory, machine.panels
     nodes = panels * machine.order
     inverse_measure, trace_weights = at.inverse_measure, at.trace_weights
@@ -102,7 +116,8 @@ def find_densities(machine: Machine, at: Layout) -> None:
         flux = at.flux + field * (panels + LANES) + LANES
         for k in range(0, panels, LANES):
             leaving = splat(0.0)
-            for node in range(k, nodes, panels):
+            for i in range(machine.order):
+                node = i * panels + k
                 inverse = load(memory, inverse_measure + node)
                 density = load(memory, people + node) * inverse
                 density = where_zero(inverse, load(memory, densities + node), density)
@@ -117,19 +132,54 @@ def add_ageing(machine: Machine, at: Layout, into: int) -> None:
     memory, panels, order = machine.memory, machine.panels, machine.order
     nodes = panels * order
     lift, transport, slopes = at.lift, at.transport, at.slopes
-    for field in range(at.fields):
-        first, densities = field * nodes, at.densities + field * nodes
-        flux_below = at.flux + field * (panels + LANES) + LANES - 1
+    fields, densities, flux_below = at.fields, at.densities, at.flux + LANES - 1
+    # Two fields share the reading of the matrix. An odd one out is taken twice.
+    for field in range(0, fields, 2):
+        other = min(field + 1, fields - 1)
+        x, y = field * nodes, other * nodes
         for k in range(0, panels, LANES):
-            entering = load(memory, flux_below + k)
-            entry = transport + k
-            for node in range(k, nodes, panels):
-                slope = load(memory, slopes + first + node) + load(memory, lift + node) * entering
-                other = densities + k
+            x_entering = load(memory, flux_below + field * (panels + LANES) + k)
+            y_entering = load(memory, flux_below + other * (panels + LANES) + k)
+            entry, node = transport + k, k
+            for _ in range(order):
+                share = load(memory, lift + node)
+                x_slope = load(memory, slopes + x + node) + share * x_entering
+                y_slope = load(memory, slopes + y + node) + share * y_entering
+                giving = densities + k
                 for _ in range(order):
-                    slope = slope + load(memory, entry) * load(memory, other)
+                    rate = load(memory, entry)
+                    x_slope = x_slope + rate * load(memory, giving + x)
+                    y_slope = y_slope + rate * load(memory, giving + y)
                     entry += panels
-                    other += panels
-                store(memory, into + first + node, slope)
+                    giving += panels
+                store(memory, into + x + node, x_slope)
+                store(memory, into + y + node, y_slope)
+                node += panels
     for i in range(at.fields * nodes, at.unknowns, LANES):
         store(memory, into + i, load(memory, slopes + i))
+
+
+@compiled
+def add_roughness(machine: Machine, at: Layout, time: float) -> None:
+    """For so much time, to each fixed panel: the share of each field's people that is in its
+    highest Legendre mode. Only a panel that lets people out can do harm by that."""
+    memory, panels = machine.memory, machine.panels
+    nodes, everybody = panels * machine.order, 0.0
+    for field in range(at.fields):
+        everybody = max(everybody, memory[at.size_now + machine.code[at.group_of + field]])
+    for k in range(0, panels, LANES):
+        shares = splat(0.0)
+        for field in range(at.fields):
+            mode, first = splat(0.0), at.state + field * nodes + k
+            for i in range(machine.order):
+                weight = splat(machine.data[at.highest_mode + i])
+                mode = mode + weight * load(memory, first + i * panels)
+            size = memory[at.size_now + machine.code[at.group_of + field]]
+            shares = shares + absolute(mode) * splat(1 / (size + _FEW * everybody + 1e-300))
+        store(memory, machine.scratch + k, shares)
+    fixed = 0
+    for k in range(panels):
+        if memory[at.upper + k] >= 0:
+            while machine.data[at.fixed_edges + fixed + 1] < memory[at.upper + k]:
+                fixed += 1
+            memory[at.roughness + fixed] += time * memory[machine.scratch + k]

@@ -1,8 +1,9 @@
 """People on panels carried to other panels, or summed over bands of age. Both lose nobody."""
 
 from mckendrick.evaluation.interpreter import Machine
+from mckendrick.numerics.arrays import LANES
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import Pointer
+from mckendrick.numerics.lanes import Lanes, Pointer, load, splat, store, total
 from mckendrick.simulation.integration.panels import LOWER_NOW, WIDTH_NOW
 from mckendrick.simulation.integration.records import Layout
 
@@ -15,7 +16,7 @@ BAND_SET = 5
 def _polynomial(data: Pointer, first: int, terms: int, x: float) -> float:
     value = 0.0
     for k in range(terms):
-        value = value * x + data[first + k]
+        value = value * (x - 0.5) + data[first + k]
     return value
 
 
@@ -26,8 +27,8 @@ def _share(machine: Machine, at: Layout, old: int, new: int, i: int, j: int) -> 
     data, order = machine.data, machine.order
     low, high = max(data[old], data[new]), min(data[old + 1], data[new + 1])
     old_width, new_width = data[old + 1] - data[old], data[new + 1] - data[new]
-    if old_width == 0:  # what is left in a closed panel is about to cross the edge
-        return data[at.right + i]
+    if old_width == 0:  # the few who are left in a closed panel are at its edge
+        return data[(at.right if data[old] == data[new + 1] else at.left) + i]
     if high - low == old_width == new_width:
         return 1.0 * (i == j)
     share = 0.0
@@ -37,6 +38,17 @@ def _share(machine: Machine, at: Layout, old: int, new: int, i: int, j: int) -> 
         taking = _polynomial(data, at.basis + i * order, order, (age - data[new]) / new_width)
         share += data[at.node_shares + q] * giving * taking
     return share * (high - low) / (old_width * data[at.node_shares + j])
+
+
+@compiled
+def _may_pass(machine: Machine, at: Layout, age: float) -> bool:
+    """Whether people may be put just above an edge, where they belong. If a pulse or the end is
+    there, they are put just below it, to be taken in the usual way."""
+    snap = machine.memory[at.snap]
+    for k in range(at.pulses):
+        if abs(machine.data[at.pulse_ages + k] - age) <= snap:
+            return False
+    return age < machine.memory[at.oldest]
 
 
 @compiled
@@ -54,6 +66,8 @@ def remesh(machine: Machine, at: Layout, segment: int) -> None:
         low, high = data[new_edges + new], data[new_edges + new + 1]
         while low < high and old < panels and data[old_edges + old] <= high:
             old_low, old_high = data[old_edges + old], data[old_edges + old + 1]
+            if old_low == old_high == high and _may_pass(machine, at, high):
+                break
             for pair in range(order * order if old_low < high or old_low == old_high else 0):
                 i, j = divmod(pair, order)
                 share = _share(machine, at, old_edges + old, new_edges + new, i, j)
@@ -66,44 +80,43 @@ def remesh(machine: Machine, at: Layout, segment: int) -> None:
 
 
 @compiled
-def _add_piece(
-    machine: Machine, at: Layout, bands: int, panel: int, into: Pointer, cell: int
-) -> None:
-    """The shares of a panel's nodes that lie in one band are in the scratch."""
-    memory, code, panels = machine.memory, machine.code, machine.panels
-    nodes = panels * machine.order
-    for profile in range(code[bands + PROFILES]):
-        first = at.profiles + (code[bands + FIRST_PROFILE] + profile) * nodes + panel
-        people = 0.0
-        for i in range(machine.order):
-            people += memory[machine.scratch + i] * memory[first + i * panels]
-        into[cell + profile * code[bands + BANDS]] += people
+def _shares_below(machine: Machine, at: Layout, x: float) -> Lanes:
+    """Of the people at each node of a panel, those below the point `x` of [0, 1]."""
+    shares = splat(0.0)
+    for k in range(machine.order + 1):
+        shares = shares * splat(x - 0.5) + load(machine.data, at.primitive + k * LANES)
+    return shares
 
 
 @compiled
 def sum_by_band(machine: Machine, at: Layout, bands: int, into: Pointer, row: int) -> None:
     """Add the exact integrals of some profiles over a set of `bands` to the `row` that starts
-    there."""
-    memory, code, data, order = machine.memory, machine.code, machine.data, machine.order
-    edges, count, band = code[bands + EDGES], code[bands + BANDS], 0
-    before = machine.scratch + order
-    for panel in range(machine.panels):
-        lower = memory[at.geometry + LOWER_NOW * machine.panels + panel]
-        width = memory[at.geometry + WIDTH_NOW * machine.panels + panel]
-        if width == 0:
+    there. A panel's people are put in the scratch, a lane for each node."""
+    memory, code, data, panels = machine.memory, machine.code, machine.data, machine.panels
+    edges, count, profiles = code[bands + EDGES], code[bands + BANDS], code[bands + PROFILES]
+    nodes, scratch = panels * machine.order, machine.scratch
+    first, cells = at.profiles + code[bands + FIRST_PROFILE] * nodes, row + code[bands + COLUMN]
+    for profile in range(profiles):
+        store(memory, scratch + profile * LANES, splat(0.0))
+    band = 0
+    for panel in range(panels):
+        lower = memory[at.geometry + LOWER_NOW * panels + panel]
+        width = memory[at.geometry + WIDTH_NOW * panels + panel]
+        if width == 0 or data[edges] >= lower + width:
             continue
-        start = max((data[edges] - lower) / width, 0.0)
-        for i in range(order):
-            primitive = at.primitive + i * (order + 1)
-            memory[before + i] = _polynomial(data, primitive, order + 1, start) if start else 0.0
-        while band < count and start < 1:
+        for profile in range(profiles):
+            for i in range(machine.order):
+                people = memory[first + profile * nodes + i * panels + panel]
+                memory[scratch + profile * LANES + i] = people
+        start = (data[edges] - lower) / width
+        before = _shares_below(machine, at, start) if start > 0 else splat(0.0)
+        while band < count:
             end = (data[edges + band + 1] - lower) / width
-            for i in range(order):
-                primitive = at.primitive + i * (order + 1)
-                upto = _polynomial(data, primitive, order + 1, max(end, 0.0)) if end < 1 else 1.0
-                memory[machine.scratch + i] = upto - memory[before + i]
-                memory[before + i] = upto
-            _add_piece(machine, at, bands, panel, into, row + code[bands + COLUMN] + band)
+            upto = _shares_below(machine, at, max(end, 0.0)) if end < 1 else splat(1.0)
+            for profile in range(profiles):
+                inside = (upto - before) * load(memory, scratch + profile * LANES)
+                into[cells + profile * count + band] += total(inside)
             if end > 1:
                 break
+            before = upto
             band += 1

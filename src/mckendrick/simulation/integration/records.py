@@ -32,7 +32,7 @@ _COUNTS = (
     "unknowns",  # with their padding
     "scalars",  # the unknowns that are no field
     *("groups", "sensitive_groups"),  # of unknowns, whose errors are judged together
-    *("recorded", "faults", "events", "band_sets", "outputs"),
+    *("recorded", "faults", "events", "band_sets", "outputs", "pulses"),
 )
 # Addresses in the memory that programs read or write.
 BLOCKS = (
@@ -41,14 +41,24 @@ BLOCKS = (
 )
 _ROOMS = (
     *("state", "next_state", "stages", "work", "weights", "scratch"),
-    *("moving", "inverse_measure", "transport", "flux", "geometry"),
+    *("moving", "emphasis", "inverse_measure", "transport", "flux", "geometry", "roughness"),
     *("size_now", "size_next", "largest", "floor", "inverse_scale", "group_sums"),
     *("fault_amounts", "fault_times", "sides"),
     *("base", "node_weights", "last_image", "last_correction", "directions", "images"),
 )
 _IN_DATA = (
     *("nodes", "node_shares", "left", "right", "lower_transport", "upper_transport"),
-    *("basis", "primitive", "segment_times", "first_edges", "last_edges", "output_times"),
+    *(
+        "highest_mode",
+        "fixed_edges",
+        "pulse_ages",
+        "basis",
+        "primitive",
+        "segment_times",
+        "first_edges",
+        "last_edges",
+        "output_times",
+    ),
 )
 _IN_CODE = ("group_of", "bands", *(f"{name}_code" for name in SECTIONS))
 
@@ -73,10 +83,14 @@ RUN = np.dtype(
             ("start", float),  # of the segment
             ("end", float),
             ("event_by", float),  # a time before which a threshold is known to be crossed
+            ("closing_time", float),  # for which a closing panel's density is held, once known
             ("last_error", float),
             ("segment", np.int64),
-            ("output", np.int64),
+            ("output", np.int64),  # the next to be recorded
+            ("wanted", np.int64),  # outputs, for now
             ("is_moving", np.int64),
+            ("has_closing", np.int64),  # whether a panel closes at the end of the segment
+            ("is_closing", np.int64),  # whether its density is being held
             ("suspicions", np.int64),  # in a row, that the other method would be faster
             ("crossings", np.int64),
             ("steps", np.int64),
@@ -85,3 +99,9 @@ RUN = np.dtype(
         ],
     )
 )
+
+
+def run_state(**values: float) -> RunState:
+    """What is not given is 0."""
+    row = tuple([values.get(name, 0) for name in RUN.names or ()])
+    return np.array([row], dtype=RUN)[0]

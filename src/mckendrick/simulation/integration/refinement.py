@@ -2,43 +2,186 @@
 
 The second run is finer than the first in every way at once: in its steps, its panels of age and its
 durations. So their difference holds every source of error, and the finer run is returned. If that
-is not enough, the clock that made the larger change gets more detail, always with shorter steps.
+is not enough, the clock that made the larger change gets more detail. Runs are compared over the
+first eighth of the time, then the first quarter, and so on: one that fails early is never finished.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.arrays import Array, distinct, positions
-from mckendrick.simulation.integration.judging import Judge, change, widen
-from mckendrick.simulation.integration.problems import Arrays, Discretise, as_it_is
-from mckendrick.simulation.integration.run import MAX_WORK, Resolution, Run, integrate
+from mckendrick.simulation.integration import levels
+from mckendrick.simulation.integration.judging import Judge, change
+from mckendrick.simulation.integration.levels import AGE, DURATION, Level
+from mckendrick.simulation.integration.problems import Arrays, Discretise, Discretised, as_it_is
+from mckendrick.simulation.integration.run import MAX_WORK, Run
 from mckendrick.simulation.interface import Outputs, Problem, Progress, Solution
 
-_FIRST_TOLERANCE = 0.1  # tuned, as a share of rtol: most runs then need no third
-_TIGHTENING = 5.0  # from one run to the next
-_LEAST_TOLERANCE = 1e-15  # derived: round-off
-_ORDERS = (2, 3, 5)  # nodes of a panel; after these, panels are halved
-_MOST_SPLIT = 64
-_HIGH_ORDER_BELOW = 3e-6  # tuned: for such an rtol the lowest order is never enough
 _LEAST_TIMES = 33  # outputs, so that each total's peak is seen and the estimate is steady
+_HORIZONS = (1 / 8, 1 / 4, 1 / 2)  # shares of the outputs, before all
+_WORTH_HORIZONS = 3e6  # tuned: the work of a first run for which they pay
 
-_CHEAP_WORK = 3e7  # tuned: of a run that may be followed by another for what rtol does not bind
-_SPARE_RUNS = 2  # for that purpose
-_WORK_BEFORE_OUTLOOK = 3e8  # tuned: cheaper runs may still be too coarse to show the convergence
-_LEAST_GAIN = 2.0  # that two more runs are hoped to make
-_MOST_RUNS = 14
+# Tuned: the work of a run that may be followed by another for what rtol does not bind, which are
+# flows and values, and profiles; and how many such runs there may be.
+_CHEAP_FOR_FLOWS, _CHEAP_FOR_PROFILES, _SPARE_RUNS = 2e7, 3e5, 3
+
+_WORK_BEFORE_OUTLOOK = 1e9  # tuned: cheaper runs may still be too coarse to show the convergence
+_HOPED_GAIN = 2.0  # of two more runs, at the least
+_MOST_RUNS, _MOST_PANELS = 20, 5000
 _CUT_OFF = 0.01  # of rtol: the people who may reach the end of an endless age
 
+Clocks = tuple[str, ...]
 
-class _Level(NamedTuple):
-    """Of detail, from 0 up."""
 
-    time: int
-    age: int
-    duration: int
+@dataclass(frozen=True)
+class _Rung:
+    level: Level
+    discretised: Discretised
+    run: Run
+
+    @property
+    def clocks(self) -> Clocks:
+        """Those that can get more detail."""
+        has_age = self.discretised.problem.binding.structure.system.aged
+        return (AGE,) * has_age + (DURATION,) * (not self.discretised.is_exact)
+
+
+class _Outlook:
+    """Gives up once the runs so far show that the tolerance would cost too much."""
+
+    def __init__(self, rtol: float) -> None:
+        self.rtol = rtol
+        self._past: list[tuple[float, float]] = []
+
+    def _is_hopeless(self, miss: float, run: Run) -> bool:
+        if len(self._past) >= _MOST_RUNS or run.table.panels >= _MOST_PANELS:
+            return True
+        if run.resolution.tolerance <= levels.LEAST_TOLERANCE or not np.isfinite(miss):
+            return True
+        if len(self._past) < 2 or run.work < _WORK_BEFORE_OUTLOOK:
+            return False
+        earlier_miss, earlier_work = self._past[-2]
+        gain = max(earlier_miss / miss, _HOPED_GAIN)
+        growth = max(run.work / earlier_work, 1.0)
+        return bool(run.work * growth ** (np.log(miss / self.rtol) / np.log(gain)) > MAX_WORK)
+
+    def check(self, miss: float, run: Run) -> None:
+        if self._is_hopeless(miss, run):
+            raise ConvergenceError(
+                f"the simulation cannot meet rtol {self.rtol:g}: it reached {miss:.1e}",
+                "Loosen rtol or shorten the run. A very fast rate, or chaos, has this effect.",
+            )
+        self._past.append((miss, run.work))
+
+
+class _Ladder:
+    """`pairs` holds, for the clocks that got more detail, the last two runs that differ by it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        discretise: Discretise,
+        judge: Judge,
+        rtol: float,
+        progress: Progress,
+    ) -> None:
+        self.problem, self.discretise, self.judge = problem, discretise, judge
+        self.rtol, self.progress = rtol, progress
+        self._outlook = _Outlook(rtol)
+        self._is_stiff = False
+        self._passes, self._shown = 0, 0.0
+        self.rows = len(problem.outputs.times)
+        self.finest = self._rung(levels.first(rtol))
+        self.pairs: dict[Clocks, tuple[_Rung, _Rung]] = {}
+
+    def _rung(self, level: Level) -> _Rung:
+        discretised = self.discretise(self.problem, level.duration)
+        run = Run(discretised.problem, level.resolution, is_stiff=self._is_stiff)
+        return _Rung(level, discretised, run)
+
+    def _report(self, share: float) -> None:
+        self.progress(self._passes, share - self._shown, 1.0)
+        self._shown = share
+
+    def arrays(self, rung: _Rung) -> Arrays:
+        """As far as the present horizon."""
+        if rung.run.rows < self.rows:
+            self._passes, self._shown = self._passes + 1, 0.0
+            rung.run.go(self.rows, rtol=self.rtol, report=self._report)
+            self._is_stiff |= rung.run.is_stiff
+        return {key: x[: self.rows] for key, x in rung.discretised.finish(rung.run.arrays).items()}
+
+    def _change(self, clocks: Clocks, keys: tuple[str, ...] | None = None) -> Arrays:
+        return change(*map(self.arrays, self.pairs[clocks]), keys)
+
+    def _raise(self, clocks: Clocks, shortfall: float = 0.0) -> None:
+        coarse = self.finest
+        self.finest = self._rung(levels.raised(coarse.level, coarse.run, clocks, shortfall))
+        self.pairs[clocks] = coarse, self.finest
+
+    def _tell_apart(self) -> None:
+        """The change that both clocks made becomes one for each, by a run in between."""
+        if pair := self.pairs.pop((AGE, DURATION), None):
+            coarse, fine = pair
+            between = self._rung(fine.level._replace(duration=coarse.level.duration))
+            self.pairs = {(AGE,): (coarse, between), (DURATION,): (between, fine)}
+
+    def _misses(self, peaks: Array) -> dict[Clocks, float]:
+        fine = self.arrays(self.finest)
+        changes = {clocks: self._change(clocks, self.judge.bound_keys) for clocks in self.pairs}
+        return {clocks: self.judge.bound(x, fine, peaks) for clocks, x in changes.items()}
+
+    def _shortfall(self, miss: float) -> float:
+        """The miss is the coarser run's. The finest one's is less, as its panels are smoother."""
+        coarse, fine = (x.run.roughness.sum() for x in self.pairs[(AGE,)])
+        return float(miss / self.rtol * min(fine / (coarse + 1e-300), 1.0))
+
+    def _settle(self, peaks: Array) -> None:
+        """Until the changes meet the tolerance as far as the present horizon."""
+        while True:
+            misses = self._misses(peaks)
+            miss = sum(misses.values()) + self.finest.run.resolution.tolerance
+            if miss <= self.rtol:
+                return
+            if (AGE, DURATION) in self.pairs:
+                self._tell_apart()
+                continue
+            self._outlook.check(miss, self.finest.run)
+            worst = max(misses, key=misses.__getitem__)
+            self._raise(worst, self._shortfall(misses[worst]) if AGE in worst else 0.0)
+
+    def _is_wanting(self, errors: Arrays, fine: Arrays) -> bool:
+        work = self.finest.run.work
+        if self.problem.outputs.bound or work > _CHEAP_FOR_FLOWS:
+            return False
+        if self.finest.run.resolution.tolerance <= levels.LEAST_TOLERANCE:
+            return False
+        is_rough = work < _CHEAP_FOR_PROFILES and self.judge.in_profiles(errors, fine) > self.rtol
+        return is_rough or self.judge.unbound(errors, fine) > self.rtol
+
+    def climb(self) -> tuple[Arrays, Arrays]:
+        """The first run that meets the tolerance, or a cheap one after it, and its errors."""
+        everything = self.rows
+        peaks = self.judge.peaks(self.arrays(self.finest))
+        is_dear = self.finest.clocks and self.finest.run.work > _WORTH_HORIZONS
+        self._raise(self.finest.clocks)
+        for share in _HORIZONS if is_dear and not self.problem.outputs.bound else ():
+            self.rows = int(share * everything) + 1
+            self._settle(peaks)
+        self.rows = everything
+        for spare in range(_SPARE_RUNS, -1, -1):
+            self._settle(0 * peaks)
+            fine = self.arrays(self.finest)
+            changes = list(map(self._change, self.pairs))
+            errors = self.judge.errors(changes, fine, self.finest.run.resolution.tolerance)
+            if not (spare and self._is_wanting(errors, fine)):
+                break
+            self.pairs = {}
+            self._raise(self.finest.clocks)
+        return fine, errors
 
 
 def _with_more_times(outputs: Outputs) -> tuple[Outputs, Array | slice]:
@@ -50,133 +193,9 @@ def _with_more_times(outputs: Outputs) -> tuple[Outputs, Array | slice]:
     return replace(outputs, times=times), positions(times, outputs.times)
 
 
-def _resolution(level: _Level, rtol: float, has_age: bool) -> Resolution:
-    tolerance = max(_FIRST_TOLERANCE * rtol / _TIGHTENING**level.time, _LEAST_TOLERANCE)
-    detail = level.age + (rtol < _HIGH_ORDER_BELOW) if has_age else 0
-    highest = len(_ORDERS) - 1
-    return Resolution(
-        tolerance=tolerance,
-        least_steps=level.time + 1,  # so that two runs never take the very same steps
-        order=_ORDERS[min(detail, highest)],
-        split=2 ** max(detail - highest, 0),
-    )
-
-
-@dataclass(frozen=True)
-class _Rung:
-    level: _Level
-    resolution: Resolution
-    run: Run
-
-
-class _Outlook:
-    """Gives up once the runs so far show that the tolerance would cost too much."""
-
-    def __init__(self, rtol: float) -> None:
-        self.rtol = rtol
-        self._past: list[tuple[float, float]] = []
-
-    def _is_hopeless(self, miss: float, rung: _Rung) -> bool:
-        if len(self._past) >= _MOST_RUNS or rung.resolution.split >= _MOST_SPLIT:
-            return True
-        if rung.resolution.tolerance <= _LEAST_TOLERANCE or not np.isfinite(miss):
-            return True
-        if len(self._past) < 2 or rung.run.work < _WORK_BEFORE_OUTLOOK:
-            return False
-        earlier_miss, earlier_work = self._past[-2]
-        gain = max(earlier_miss / miss, _LEAST_GAIN)
-        growth = max(rung.run.work / earlier_work, 1.0)
-        needed = rung.run.work * growth ** (np.log(miss / self.rtol) / np.log(gain))
-        return bool(needed > MAX_WORK)
-
-    def check(self, miss: float, rung: _Rung) -> None:
-        if self._is_hopeless(miss, rung):
-            raise ConvergenceError(
-                f"the simulation cannot meet rtol {self.rtol:g}: it reached {miss:.1e}",
-                "Loosen rtol or shorten the run. A very fast rate, or chaos, has this effect.",
-            )
-        self._past.append((miss, rung.run.work))
-
-
-class _Ladder:
-    """`changes` holds the last change that more detail made, by the clocks that got it."""
-
-    def __init__(
-        self, problem: Problem, discretise: Discretise, rtol: float, progress: Progress
-    ) -> None:
-        self.problem, self.discretise, self.rtol, self.progress = (
-            problem,
-            discretise,
-            rtol,
-            progress,
-        )
-        self.changes: dict[tuple[str, ...], Arrays] = {}
-        self._clocks: tuple[str, ...] = ()
-        self._is_stiff = False
-        self._runs, self._shown = 0, 0.0
-
-    def _report(self, share: float) -> None:
-        self.progress(self._runs, share - self._shown, 1.0)
-        self._shown = share
-
-    def _run(self, level: _Level) -> _Rung:
-        discretised = self.discretise(self.problem, level.duration)
-        has_age = discretised.problem.binding.structure.system.aged
-        self._clocks = ("age",) * has_age + ("duration",) * (not discretised.is_exact)
-        self._runs, self._shown = self._runs + 1, 0.0
-        resolution = _resolution(level, self.rtol, has_age)
-        run = integrate(
-            discretised.problem,
-            resolution,
-            rtol=self.rtol,
-            report=self._report,
-            implicit=self._is_stiff,
-        )
-        self._is_stiff = run.is_stiff
-        return _Rung(level, resolution, run._replace(arrays=discretised.finish(run.arrays)))
-
-    def _raised(self, rung: _Rung, clocks: tuple[str, ...]) -> _Rung:
-        time, age, duration = rung.level
-        finer = self._run(
-            _Level(time + 1, age + ("age" in clocks), duration + ("duration" in clocks))
-        )
-        self.changes[clocks] = change(rung.run.arrays, finer.run.arrays)
-        return finer
-
-    def _tell_apart(self, coarse: _Rung, fine: _Rung) -> None:
-        """The change that both clocks made, as one for each, by a run in between."""
-        between = self._run(fine.level._replace(duration=coarse.level.duration)).run.arrays
-        self.changes = {
-            ("age",): change(coarse.run.arrays, between),
-            ("duration",): change(between, fine.run.arrays),
-        }
-
-    def _worst(self, judge: Judge, rung: _Rung) -> tuple[str, ...]:
-        """The clocks whose last change was the largest."""
-
-        def size(clocks: tuple[str, ...]) -> float:
-            return judge.misses([self.changes[clocks]], rung.run.arrays, 0.0)[1].bound
-
-        return max(self.changes, key=size) if len(self.changes) > 1 else next(iter(self.changes))
-
-    def climb(self, judge: Judge) -> tuple[Run, Arrays]:
-        """The first run that meets the tolerance, or a cheap one after it, and its errors."""
-        coarse = self._run(_Level(0, 0, 0))
-        fine = self._raised(coarse, self._clocks)
-        outlook, spare = _Outlook(self.rtol), _SPARE_RUNS
-        while True:
-            changes = list(self.changes.values())
-            errors, misses = judge.misses(changes, fine.run.arrays, fine.resolution.tolerance)
-            if misses.bound <= self.rtol:
-                is_wanting = misses.unbound > self.rtol and not self.problem.outputs.bound
-                if not (is_wanting and spare and fine.run.work < _CHEAP_WORK):
-                    return fine.run, errors
-                spare -= 1
-            else:
-                outlook.check(misses.bound, fine)
-                if ("age", "duration") in self.changes:
-                    self._tell_apart(coarse, fine)
-            coarse, fine = fine, self._raised(fine, self._worst(judge, fine))
+def _judge(problem: Problem) -> tuple[Judge, Array | slice]:
+    outputs, rows = _with_more_times(problem.outputs)
+    return Judge(problem.binding.structure.system, outputs), rows
 
 
 @np.errstate(all="ignore")
@@ -189,22 +208,17 @@ def refine(
     discretise: Discretise = as_it_is,
 ) -> Solution:
     structure = problem.binding.structure
-
-    def prepare() -> tuple[Outputs, Array | slice, Judge]:
-        outputs, rows = _with_more_times(problem.outputs)
-        return outputs, rows, Judge(structure.system, outputs)
-
-    outputs, rows, judge = structure.kept(("judge", problem.outputs), prepare)
-    ladder = _Ladder(Problem(problem.binding, problem.starts, outputs), discretise, rtol, progress)
-    done, errors = ladder.climb(judge)
+    judge, rows = structure.kept(("judge", problem.outputs), partial(_judge, problem))
+    problem = Problem(problem.binding, problem.starts, judge.outputs)
+    ladder = _Ladder(problem, discretise, judge, rtol, progress)
+    fine, errors = ladder.climb()
     is_endless = structure.system.aged and np.isinf(structure.system.ages[1])
-    if is_endless and judge.cut_off(done.arrays) > _CUT_OFF * rtol:
+    if is_endless and judge.cut_off(fine) > _CUT_OFF * rtol:
         raise ConvergenceError(
             "people keep reaching the end of a clock that has none", "Give [age] a finite max."
         )
-    for name in errors.keys() - {"numbers"}:
-        widen(errors[name])
-    values = judge.by_name(done.arrays, rows)
-    # A polynomial can take a count of nearly nobody just below zero.
-    values = {key: x if key == "values" else np.maximum(x, 0) for key, x in values.items()}
-    return Solution(values, judge.by_name(errors, rows), method, done.steps)
+    judge.widen(errors, fine, rtol)
+    judge.clip(fine)
+    return Solution(
+        judge.by_name(fine, rows), judge.by_name(errors, rows), method, ladder.finest.run.steps
+    )

@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mckendrick.evaluation.interpreter import Machine, execute
-from mckendrick.numerics.arrays import LANES
+from mckendrick.numerics.arrays import LANES, STRIDE
 from mckendrick.numerics.jit import compiled
 from mckendrick.numerics.lanes import Pointer, load, splat, store
+from mckendrick.numerics.strides import add_scaled, store_four, zero_four
 from mckendrick.simulation.integration import norms, panels, projection
 from mckendrick.simulation.integration.records import Layout, RunState
 
 _STRETCH = 1.02  # tuned: a step may be this much longer than wanted, to reach a stop
 _SHORTEST = 2e-15  # derived: a step below this share of the time is lost in round-off
+_STABLE_CLOSING = 4.0  # tuned: the step times the fastest rate of emptying, at its end
+_CLOSING_TOLERANCES = 1e4  # tuned: the cube of that time, as a share of a usual step
+_STEPS_BETWEEN_LOOKS = 8  # at the roughness of the panels
 MOST_CROSSINGS = 20_000  # tuned: more are a state that hovers at a threshold
 
 
@@ -35,12 +39,17 @@ def combine(machine: Machine, at: Layout, stages: int, from_state: bool, into: i
     """The first `stages` times the `weights`, added to the state or to nothing."""
     memory, size = machine.memory, at.unknowns
     state, first, weights = at.state, at.stages, at.weights
-    for i in range(0, size, LANES):
-        change = splat(0.0)
+    for i in range(0, size, STRIDE):
+        sums = zero_four()
         for stage in range(stages):
-            slope = load(memory, first + stage * size + i)
-            change = change + splat(memory[weights + stage]) * slope
-        store(memory, into + i, load(memory, state + i) + change if from_state else change)
+            sums = add_scaled(
+                sums, splat(memory[weights + stage]), memory, first + stage * size + i
+            )
+        store_four(
+            memory,
+            into + i,
+            add_scaled(sums, splat(1.0), memory, state + i) if from_state else sums,
+        )
 
 
 @compiled
@@ -48,7 +57,8 @@ def evaluate(machine: Machine, at: Layout, run: RunState, time: float, section: 
     """Run a section of the program on the `people` at a time."""
     machine.memory[at.time] = time
     if run.is_moving:
-        panels.move(machine, at, min(max((time - run.start) / (run.end - run.start), 0.0), 1.0))
+        share = min(max((time - run.start) / (run.end - run.start), 0.0), 1.0)
+        panels.move(machine, at, share, run.is_closing != 0)
         execute(machine, at.motion_code, at.moving)
     if at.fields:
         panels.find_densities(machine, at)
@@ -100,8 +110,9 @@ def _begin_segment(machine: Machine, at: Layout, run: RunState) -> None:
     if at.fields:
         if run.segment:
             projection.remesh(machine, at, run.segment)
-        run.is_moving = panels.lay_out(machine, at, run.segment)
-        panels.move(machine, at, 0.0)
+        panels.lay_out(machine, at, run)
+        panels.move(machine, at, 0.0, False)
+        run.closing_time = 0.0
     execute(machine, at.segment_code, at.ones)
     execute(machine, at.motion_code, at.ones)
     copy(machine, at, at.state, at.people)
@@ -113,27 +124,46 @@ def _begin_segment(machine: Machine, at: Layout, run: RunState) -> None:
     find_slopes(machine, at, run, run.time, at.stages)
     execute(machine, at.watch_code, at.ones)
     _keep_sides(machine, at)
-    norms.sum_by_group(machine, at, at.state, at.size_next)
+    norms.sum_by_group(machine, at, at.state, at.ones, at.size_next)
     norms.keep_sizes(machine, at)
 
 
 @compiled
 def arrive(machine: Machine, at: Layout, run: RunState, tables: Tables) -> bool:
-    """Do what is due at the present time. Returns whether the run is over."""
+    """Do what is due at the present time. Returns whether the wanted outputs are recorded."""
     if run.time >= run.end:
         _begin_segment(machine, at, run)
     while next_output(machine, at, run) <= run.time + machine.memory[at.snap]:
         copy(machine, at, at.state, at.people)
         record(machine, at, run, tables, run.time)
-    return run.output == at.outputs
+    return run.output >= run.wanted
 
 
 @compiled
-def step_end(run: RunState, stop: float) -> float:
+def _toward_closing(machine: Machine, at: Layout, run: RunState, step: float) -> float:
+    """A closing panel empties at a rate of up to its order over the time left. So steps shrink
+    with that time, until it is short enough for the panel's density to be held: the error of that
+    is of third order."""
+    left = run.end - run.time
+    stable = left * _STABLE_CLOSING / (machine.order + _STABLE_CLOSING)
+    if stable < step and not run.closing_time:
+        run.closing_time = step * min(np.cbrt(_CLOSING_TOLERANCES * run.tolerance), 1.0)
+    if left > run.closing_time:
+        return min(step, stable)
+    copy(machine, at, at.state, at.people)
+    evaluate(machine, at, run, run.time, at.rates_code)
+    run.is_closing = 1
+    return step
+
+
+@compiled
+def begin_step(machine: Machine, at: Layout, run: RunState, stop: float) -> float:
     """When the next step ends, at the latest at `stop`. The present time if it has stalled."""
     step = min(run.step, (run.end - run.start) / run.least_steps)
     if run.event_by < run.end:
         step = min(step, max((run.event_by - run.time) / 2, run.short_step / 2))
+    if run.has_closing and not run.is_closing:
+        step = _toward_closing(machine, at, run, step)
     left = stop - run.time
     if left <= _STRETCH * step:
         return stop
@@ -165,7 +195,7 @@ def is_passable(machine: Machine, at: Layout, run: RunState, later: float) -> bo
     _keep_sides(machine, at)
     for k in range(at.faults):
         if memory[at.fault_amounts + k] == 0:
-            memory[at.fault_times + k] = run.time
+            memory[at.fault_times + k] = later
         memory[at.fault_amounts + k] += step * abs(memory[at.watched + k])
     return True
 
@@ -176,6 +206,8 @@ def take_step(machine: Machine, at: Layout, run: RunState, later: float, last_st
     copy(machine, at, at.next_state, at.state)
     copy(machine, at, at.stages + last_stage * at.unknowns, at.stages)
     norms.keep_sizes(machine, at)
+    if run.steps % _STEPS_BETWEEN_LOOKS == 0:
+        panels.add_roughness(machine, at, _STEPS_BETWEEN_LOOKS * (later - run.time))
     run.time = later
     run.steps += 1
 

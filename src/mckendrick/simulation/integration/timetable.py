@@ -10,14 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
-from mckendrick.numerics.arrays import Array, cumulative, distinct, padded, subdivide
+from mckendrick.numerics.arrays import Array, padded
 from mckendrick.simulation.integration.landmarks import Cohort, Landmarks
 
 _SNAP = 1e-11  # derived: far above the round-off in a breakpoint, as a share of the ages and times
 _LAST_SEGMENT = 100  # snaps. It only shows the values just after the end
 
-# Tuned: panels are at most this share of the ages, and narrower where newborns change quickly.
-_WIDEST, _NARROWEST, _WIDENING = 1 / 8, 1 / 64, 0.7
 # Tuned: jumps in the density are followed while they leave no more than these.
 _MOST_SEGMENTS, _MOST_MOVING = 2500, 160
 _MOST_EDGES = 2e7  # in a timetable, which then takes 300 MB
@@ -27,34 +25,19 @@ _MOST_EDGES = 2e7  # in a timetable, which then takes 300 MB
 class Timetable:
     """`times` bound the segments. For each, a row of `first` and of `last` has the edges at its
     start and at its end; spare panels at the oldest age have no width. `fixed` are those edges
-    that stand still. Ages and times within `snap` of each other count as one."""
+    that stand still, and no more than `moving` others are there at once. Ages and times
+    within `snap` of each other count as one."""
 
     times: Array
     snap: float
     fixed: Array
     first: Array
     last: Array
+    moving: int = 0
 
     @property
     def panels(self) -> int:
         return self.first.shape[1] - 1
-
-
-def _fixed_edges(marks: Landmarks, split: int) -> Array:
-    assert marks.ages
-    assert marks.edges is not None
-    low, high = marks.ages
-    ages = np.union1d(low + np.geomspace(1e-4, 1, 200) * (high - low), marks.edges)
-    lived = ages - low
-    widths = _WIDEST * marks.span + _WIDENING * np.maximum(lived - marks.span, 0)
-    if marks.has_births:
-        widths = np.minimum(widths, np.maximum(_WIDENING * lived, _NARROWEST * marks.span))
-    fitting = cumulative(ages, 1 / widths)  # the number of panels that fit below each age
-    scaled = np.interp(marks.edges, ages, fitting)
-    counts = np.maximum(np.ceil(np.diff(scaled) - 0.25), 1).astype(int) * split
-    edges = np.interp(subdivide(scaled, counts), fitting, ages)
-    edges[np.append(0, np.cumsum(counts))] = marks.edges
-    return edges
 
 
 def _merged(points: Array, snap: float) -> Array:
@@ -112,30 +95,34 @@ class _Moving:
             raise ConvergenceError(
                 "the rates jump too often to be followed by panels of age", "Shorten the run."
             )
+        # Each cohort in each segment that it is present in, and its place among those there.
+        cohort = np.repeat(np.arange(len(self.labels)), self._last - self._first)
+        segment = self._first[cohort] + np.arange(len(cohort)) - np.searchsorted(cohort, cohort)
+        by_segment = np.argsort(segment, kind="stable")
+        cohort, segment = cohort[by_segment], segment[by_segment]
+        place = len(fixed) + np.arange(len(segment)) - np.searchsorted(segment, segment)
         first, last = (np.full((segments, edges), fixed[-1]) for _ in range(2))
-        for k in range(segments):
-            labels = self.labels[(self._first <= k) & (k < self._last)]
-            start, end = labels + self.times[k], labels + self.times[k + 1]
-            order = np.argsort(np.concatenate([fixed, (start + end) / 2]))
-            first[k, : len(order)] = np.concatenate([fixed, start])[order]
-            last[k, : len(order)] = np.concatenate([fixed, end])[order]
+        for ages, times in ((first, self.times[:-1]), (last, self.times[1:])):
+            ages[:, : len(fixed)] = fixed
+            ages[segment, place] = self.labels[cohort] + times[segment]
+        order = np.argsort(first + last, axis=1, kind="stable")
+        first, last = (np.take_along_axis(ages, order, axis=1) for ages in (first, last))
         first, last = (np.maximum.accumulate(_snapped(x, fixed, snap), 1) for x in (first, last))
-        return Timetable(self.times, snap, fixed, first, last)
+        return Timetable(self.times, snap, fixed, first, last, self.most_at_once)
 
 
-def timetable(marks: Landmarks, split: int) -> Timetable:
-    """With each fixed panel cut into so many. A jump that is not followed is smeared over its
+def timetable(marks: Landmarks, fixed: Array) -> Timetable:
+    """With these `fixed` edges. A jump that is not followed is smeared over its
     panel, which costs a finer mesh or shows in the error."""
     snap = _SNAP * max(marks.until, marks.ages[1] if marks.ages else 0.0)
     if not marks.ages:
         times = _segment_times(marks, np.empty(0), snap)
         return Timetable(times, snap, np.empty(0), np.empty((0, 1)), np.empty((0, 1)))
-    fixed = distinct(_fixed_edges(marks, split), *marks.ages)
     cohorts = list(marks.carried)
     moving = _Moving(cohorts, marks, fixed, snap)
     for jumps in filter(None, marks.jumps):
         more = _Moving([*cohorts, *jumps], marks, fixed, snap)
         added_segments = len(more.times) - len(marks.times)
-        if added_segments <= _MOST_SEGMENTS * split and more.most_at_once <= _MOST_MOVING:
+        if added_segments <= _MOST_SEGMENTS and more.most_at_once <= _MOST_MOVING:
             cohorts, moving = [*cohorts, *jumps], more
     return moving.timetable(fixed, snap)

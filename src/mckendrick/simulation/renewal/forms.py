@@ -18,7 +18,7 @@ from mckendrick.system.binding import Binding
 _MOST_ERLANG = 30  # tuned: beyond this shape the convolution form has fewer stages
 _WHOLE = 1e-13  # derived: the round-off in a shape that comes from a mean and an sd
 # Tuned: the first singular value left out of a convolution, over rtol, and its fall by level.
-_FIRST_LEFT_OUT, _FALL = 0.02, 8.0
+_FIRST_LEFT_OUT, _FALL = 0.1, 8.0
 _EXACT = 3e-14  # a singular value that is round-off
 _SAMPLES, _MORE_SAMPLES, _MORE_SAMPLES_BELOW = (
     4,
@@ -97,14 +97,17 @@ class Forms:
         make = partial(self._convolution, binding, run.until, samples)
         try:
             kernels = binding.kept((self, run.until, samples), self._in_kernels, make)
-        except ConvergenceError:
+        except (ConvergenceError, np.linalg.LinAlgError):
             return None
         count = 0
         for bound in np.maximum(wanted, _EXACT):
             enough = 1 + int(np.sum(kernels.left_out > bound))
             is_exact = count and kernels.left_out[min(count, len(kernels.left_out)) - 1] <= _EXACT
             count = count if is_exact else max(enough, count + 1)
-        numbers = kernels.stages(count) if count <= len(kernels.left_out) else None
+        try:
+            numbers = kernels.stages(count) if count <= len(kernels.left_out) else None
+        except np.linalg.LinAlgError:
+            return None
         return Computed(numbers, numbers.flat()) if numbers else None
 
     def _on_panels(self, binding: Binding, run: Extent, level: int) -> Computed:

@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import numpy as np
+
+from mckendrick.errors import ConvergenceError
 from mckendrick.expressions import landmarks
 from mckendrick.simulation.integration import refusals
 from mckendrick.simulation.interface import Problem, Progress, Solution
@@ -55,7 +58,12 @@ class RenewalSolver:
         from mckendrick.simulation.integration.refinement import refine
 
         discretise = partial(discretisation_of(problem), rtol=rtol)
-        return refine(problem, rtol, progress, method=self.name, discretise=discretise)
+        try:
+            return refine(problem, rtol, progress, method=self.name, discretise=discretise)
+        except np.linalg.LinAlgError:
+            raise ConvergenceError(
+                "the survival in a stay is too steep for its panels", "Use the method 'cohort'."
+            ) from None
 
 
 SOLVER = RenewalSolver()
