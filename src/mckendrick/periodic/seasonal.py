@@ -2,10 +2,12 @@
 
 The growth rate is the Floquet exponent of a small outbreak, and R0 is the divisor of new
 infections that makes it 0. The outbreak is diluted to a constant size, which keeps the equations
-well scaled however deep the troughs. The exponent is then the mean rate of dilution.
+well scaled however deep the troughs. The exponent is then the mean rate of dilution. Stays without
+age go by their renewal equation instead, since in a trough their durations have no such scale.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +21,8 @@ from mckendrick.numerics.cyclic import modes
 from mckendrick.numerics.panels import Mesh
 from mckendrick.periodic import forced
 from mckendrick.periodic.cycle import Cycle
+from mckendrick.periodic.kernels import Renewal
+from mckendrick.periodic.renewal import seasonal_r0, seasonal_rate
 from mckendrick.steady.collocation.equations import Equations
 from mckendrick.steady.collocation.grid import FINE
 from mckendrick.steady.collocation.newton import FIRST_TOLERANCE, unreached
@@ -27,6 +31,8 @@ from mckendrick.steady.collocation.validity import check_quotas
 from mckendrick.steady.demography.holding import can_grow, held_as, holding
 from mckendrick.steady.disease_free import invaded_state
 from mckendrick.steady.equilibria.branches import rescaled
+from mckendrick.steady.reproduction.kernel.equations import UnsuitedError
+from mckendrick.steady.reproduction.kernel.trials import Estimate
 from mckendrick.steady.reproduction.threshold import Threshold
 from mckendrick.system import populations
 from mckendrick.system.seasons import seasons
@@ -34,9 +40,8 @@ from mckendrick.system.signs import bad_value
 from mckendrick.system.system import System
 
 _ORDER, _MOST_TIMES, _MOST_NUMBERS = 8, 2100, 1.5e6
+_GUESS_RTOL = 1e-5  # Tuned: the averaged model gives no more than a start
 _FACTOR = graph.given("factor")
-
-Estimate = tuple[float, float]  # a number and its error
 
 
 class _Year:
@@ -80,7 +85,7 @@ class _Outbreak:
     def __init__(self, year: _Year, system: System, background: State, carriers: set[str]) -> None:
         self.year, live = year, carriers | background.totals.keys()
         self.threshold = Threshold(year.averaged(system).only(live), background)
-        self.mean = self.threshold.solve(1e-5)[0]
+        self.mean = self.threshold.solve(_GUESS_RTOL)[0]
         self.time = self.mean["generation_time"] or 1 / self.threshold.scale
         self.size = 1e-30 * min((x for x in background.totals.values() if x), default=1.0)
         part = year.marked(system).only(live)
@@ -199,6 +204,21 @@ def _check_rates(system: System, year: _Year) -> None:
                 raise bad_value(link.label, values[wrong][0], where, link.place)
 
 
+def _by_renewal(
+    renewal: Renewal, edges: Array, averaged: Threshold, *, rtol: float, rated: bool
+) -> tuple[Estimate, Estimate | None]:
+    """From the answers of the `averaged` model."""
+    mean = averaged.solve(_GUESS_RTOL)[0]
+    if not mean["r0"]:
+        raise UnsuitedError("R0 is 0")
+    number = seasonal_r0(renewal, edges, mean["r0"], rtol)
+    if not rated or mean["growth_rate"] is None:
+        return number, None
+    return number, seasonal_rate(
+        renewal, edges, mean["growth_rate"], rtol=rtol, unit=averaged.scale
+    )
+
+
 def seasonal_threshold(
     system: System, period: float, rtol: float, *, rated: bool = True
 ) -> tuple[Estimate, Estimate | None, System]:
@@ -218,7 +238,11 @@ def seasonal_threshold(
             )
         how = "growing"
     system, mean = held_as(system, how), held_as(mean, how)
-    whole = Threshold(mean, background := invaded_state(mean)).invasion
+    threshold = Threshold(mean, background := invaded_state(mean))
+    with suppress(UnsuitedError, np.linalg.LinAlgError):
+        renewal = Renewal(system, background)
+        return *_by_renewal(renewal, year.mesh.edges, threshold, rtol=rtol, rated=rated), system
+    whole = threshold.invasion
     results, rates = [(0.0, 0.0)], list[tuple[float, float]]()
     for loop in whole.loop(0.0).groups():
         carriers = {x.value for x in loop if getattr(x, "op", "") in ("state", "moment")}
