@@ -24,6 +24,7 @@ from mckendrick.steady.collocation.newton import adapted
 from mckendrick.steady.collocation.state import State
 from mckendrick.steady.collocation.validity import check_rtol
 from mckendrick.steady.demography import stable
+from mckendrick.steady.demography.lotka import sharp_roots
 from mckendrick.steady.demography.renewal import Crowding, Renewal
 from mckendrick.steady.stability.stability import stability
 from mckendrick.system import sums
@@ -243,7 +244,7 @@ def demography(model: Model, *, rtol: float = 1e-8, roots: int = 6) -> Demograph
         except NotApplicable as refusal:
             notes.append(f"Momentum and amplitudes are not given: {refusal.problem}.")
     alone = renewal.healthy.only(renewal.lineage.pools)
-    spectrum = stability(alone, stable.empty(system), roots, rtol)
+    spectrum = sharp_roots(renewal, roots) or stability(alone, stable.empty(system), roots, rtol)
     shares, slips = (folded(model, part) for part in parts)
     split = [{"shares": x["by_group"]["totals"]} if x["by_group"] else {} for x in (shares, slips)]
     errors: dict[str, Any] = {name: found[name][1] if name in found else None for name in NUMBERS}
