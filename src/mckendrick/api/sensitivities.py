@@ -1,6 +1,7 @@
 """How R0, the growth rate and the equilibria answer to each parameter."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import pairwise
@@ -15,20 +16,26 @@ from mckendrick.errors import ConvergenceError, InputError, NotApplicable, sugge
 from mckendrick.expressions.graph import ONE, A, Node, apply
 from mckendrick.inference.settling import height
 from mckendrick.model.groups import Groups
-from mckendrick.model.model import Model, compiler_of, fit_bounds, system_of
+from mckendrick.model.model import Model, binding_of, compiler_of, fit_bounds, system_of
 from mckendrick.numerics.arrays import Array
 from mckendrick.showing import Shown
 from mckendrick.steady.collocation.validity import check_autonomous, check_open, check_rtol
 from mckendrick.steady.demography.holding import held_as, holding
 from mckendrick.steady.disease_free import empty_population
 from mckendrick.steady.equilibria.search import steady_states
-from mckendrick.steady.slopes import StateSlopes, ThresholdSlopes, differenced
+from mckendrick.steady.reproduction.kernel.equations import UnsuitedError
+from mckendrick.steady.slopes import KernelSlopes, StateSlopes, ThresholdSlopes, differenced
 from mckendrick.system.splitting import separate_cohorts
 from mckendrick.system.survival import typical_rate
 from mckendrick.system.system import System
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Slopes = tuple[Array, Array]  # of some numbers, and their errors
+
+# Tuned: shares of a parameter by which it is changed; whole solutions are the noisier.
+_STEP, _LONGER_STEP = 3e-4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class Sensitivity(Shown):
     equilibria: tuple[Mapping[str, Any], ...]
     notes: tuple[str, ...]
     _model: Model = field(repr=False, compare=False)
-    _threshold: ThresholdSlopes | None = field(repr=False, compare=False)
+    _threshold: Callable[[], ThresholdSlopes] = field(repr=False, compare=False)
 
     @np.errstate(all="ignore")
     def by_age(
@@ -71,9 +78,10 @@ class Sensitivity(Shown):
         import xarray as xr
 
         check_rtol(rtol, 1e-7)
-        model, system, threshold = self._model, system_of(self._model), self._threshold
-        if threshold is None or not system.aged:
+        model, system = self._model, system_of(self._model)
+        if self.r0 is None or not system.aged:
             raise NotApplicable("the model has no R0, or no ages", "See `notes`.")
+        threshold = self._threshold()
         if age_bands is None:
             age_bands = bands.round_edges(system.ages[0], bands.age_edges(system)[-1], 20)[
                 :-1
@@ -162,28 +170,56 @@ class _Changes:
             raise NotApplicable("since a change lets the size of the population drift")
         return held_as(new, self._how)
 
+    def _differenced(
+        self, changed: Callable[[float], Array], name: str, *, step: float, sizes: Array
+    ) -> Slopes:
+        unit = abs(self.model.parameters[name]) or 1.0
+        return differenced(changed, step * unit, sizes, self.rtol, unit)
+
+    def implicit(self, answers: ThresholdSlopes | StateSlopes, sizes: Array, name: str) -> Slopes:
+        """By the implicit function theorem, or else by whole solutions."""
+
+        def changed(solve: Callable[[System], Array], change: float) -> Array:
+            return solve(self._system(name, change) if change else self.held)
+
+        try:
+            return self._differenced(partial(changed, answers), name, step=_STEP, sizes=sizes)
+        except ConvergenceError:
+            afresh = partial(changed, answers.afresh)
+            return self._differenced(afresh, name, step=_LONGER_STEP, sizes=sizes)
+
+    def of_threshold(self, collocated: Callable[[], ThresholdSlopes]) -> list[Response | None]:
+        """Of R0 and the growth rate: on the kept kernel, but where that fails."""
+        model, kernel = self.model, None
+        with suppress(UnsuitedError):
+            kernel = KernelSlopes(binding_of(model))
+        values = (kernel or collocated()).values
+        sizes = np.fmax(np.abs(values), [0, typical_rate(system_of(model))])
+
+        def changed(name: str, change: float) -> Array:
+            if kernel is None:
+                raise UnsuitedError
+            return kernel(
+                binding_of(model.with_parameters(**{name: model.parameters[name] + change}))
+            )
+
+        def slopes(name: str) -> Slopes:
+            with suppress(UnsuitedError, ConvergenceError):
+                return self._differenced(partial(changed, name), name, step=_STEP, sizes=sizes)
+            return self.implicit(collocated(), sizes, name)
+
+        return self.responses(values, slopes, np.eye(2))
+
     def responses(
-        self, answers: ThresholdSlopes | StateSlopes, sizes: Array, sums: Array
+        self, values: Array, slopes_by: Callable[[str], Slopes], sums: Array
     ) -> list[Response | None]:
         """Of some `sums` of the values."""
-        slopes, values = {}, answers.values
-
-        def slope(solve: Callable[[System], Array], name: str, step: float) -> tuple[Array, Array]:
-            unit = abs(self.model.parameters[name]) or 1.0
-
-            def changed(change: float) -> Array:
-                return solve(self._system(name, change) if change else self.held)
-
-            return differenced(changed, step * unit, sizes, self.rtol, unit)
-
+        slopes = {}
         for name in self.names:
             found = np.full((2, len(values)), np.nan)
             try:
                 with at_values({name: self.model.parameters[name]}):
-                    try:
-                        found[:] = slope(answers, name, 3e-4)
-                    except ConvergenceError:
-                        found[:] = slope(answers.afresh, name, 1e-3)
+                    found[:] = slopes_by(name)
                 if (np.isnan(found[0]) & np.isfinite(values)).any():
                     self.notes.append(f"Some results have a kink at this value of {name}.")
             except InputError as error:
@@ -204,27 +240,27 @@ def sensitivity(
     """The derivatives and elasticities of R0, the growth rate and each equilibrium's totals to
     some parameters; by default, to all. `by_age` on the result gives those of R0 to a rate by age.
 
-    Method: implicit differentiation of the leading eigenvalue and of the steady equations, on a
-    grid that moves with any breakpoint. `rtol` is relative to each elasticity, or to 1 if that is
-    larger. At the end of a parameter's valid values, the derivative is from the valid side.
+    Method: differences of R0 and the growth rate, and implicit differentiation of the steady
+    equations, on a kept grid that follows any breakpoint. `rtol` is relative to each elasticity, or
+    to 1 if that is larger. At the end of a parameter's valid values, the derivative is from the
+    valid side.
     """
     check_rtol(rtol, 1e-8)
     check_autonomous(system := system_of(model))
     chosen = [parameters] if isinstance(parameters, str) else parameters or model.parameters
     changes = _Changes(model, list(fit_bounds(model, dict.fromkeys(chosen, (0, 1)))), rtol)
     held, notes = changes.held, changes.notes
-    threshold = number = rate = None
+    threshold = cache(partial(ThresholdSlopes, held))
+    number = rate = None
     try:
-        threshold = ThresholdSlopes(held)
-        sizes = np.fmax(np.abs(threshold.values), [0, typical_rate(system)])
-        number, rate = changes.responses(threshold, sizes, np.eye(2))
+        number, rate = changes.of_threshold(threshold)
     except NotApplicable as refusal:
         notes.append(f"R0 is not given: {refusal.problem}.")
     try:
         check_open(held)
         found = steady_states(held, empty_population(held).grid.layout).states
     except NotApplicable as refusal:
-        if threshold is None:
+        if number is None:
             raise
         notes.append(f"Equilibria are not given: {refusal.problem}.")
         found = []
@@ -233,7 +269,7 @@ def sensitivity(
     for state in sorted(found, key=lambda state: height(held, state)):
         slopes = StateSlopes(held, state)
         sizes = np.where(slopes.values > 0, slopes.values, slopes.values.max())
-        totals = changes.responses(slopes, sizes, sums)
+        totals = changes.responses(slopes.values, partial(changes.implicit, slopes, sizes), sums)
         by_name = dict(zip(model.compartments, totals, strict=True))
         states.append({"kind": kind_of(held, state), "totals": by_name})
     return Sensitivity(number, rate, tuple(states), tuple(dict.fromkeys(notes)), model, threshold)

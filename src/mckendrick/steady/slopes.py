@@ -21,8 +21,13 @@ from mckendrick.steady.collocation.state import State
 from mckendrick.steady.collocation.validity import check_balance
 from mckendrick.steady.disease_free import invaded_state
 from mckendrick.steady.reproduction.invasion import Invasion, invasion_equations
+from mckendrick.steady.reproduction.kernel.equations import UnsuitedError
+from mckendrick.steady.reproduction.kernel.solver import by_kernel
 from mckendrick.steady.reproduction.threshold import Threshold
+from mckendrick.system.binding import Binding
 from mckendrick.system.system import System
+
+_RTOL = 1e-10  # Derived: over a step of 3e-4, this leaves a slope right to better than 1e-6
 
 
 def _moved(state: State, old: System, new: System, healthy: bool) -> State:
@@ -45,12 +50,36 @@ def _moved(state: State, old: System, new: System, healthy: bool) -> State:
     return solved.state
 
 
+class KernelSlopes:
+    """R0 and the growth rate as `values`, and whole solutions on the kept kernel at nearby
+    values of the parameters. Both raise UnsuitedError where that method fails."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._holding, answers = self._solved(binding)
+        self.values = answers[-1]
+
+    @staticmethod
+    def _solved(binding: Binding) -> tuple[bool | None, Array]:
+        found = by_kernel(binding, _RTOL)
+        if found is None or found.growth_rate is None:
+            raise UnsuitedError
+        values, errors = np.transpose([found.r0, found.growth_rate])
+        return found.size.growing if found.size else None, np.array([values + errors, values])
+
+    def __call__(self, binding: Binding) -> Array:
+        """The first row is off by the errors, as that of a lower order would be."""
+        holding, answers = self._solved(binding)
+        if holding != self._holding:
+            raise UnsuitedError("the change lets the size of the population drift")
+        return answers
+
+
 class ThresholdSlopes:
     """`values` holds R0 and the growth rate, which is NaN if there is none."""
 
     def __init__(self, system: System) -> None:
         self.system, threshold = system, Threshold(system, invaded_state(system))
-        values, _ = threshold.solve(1e-10)
+        values, _ = threshold.solve(_RTOL)
         self.values = np.array([values["r0"], values["growth_rate"]], dtype=float)
         if not self.values[0]:
             raise NotApplicable("it is 0", "Raise a rate.")
