@@ -15,6 +15,8 @@ LARGEST_DENSE = 48
 _SHIFT = 1e-9
 # Tuned: a root that needs more restarts lies in a cluster, which the dense method resolves.
 _MOST_RESTARTS = 100
+# Derived: the 64th power leaves round-off of a root that is 0.6 of the largest.
+_FOURTH_POWERS, _SETTLED = 3, 1e-14
 _UNIT = np.ones(1)
 
 
@@ -35,7 +37,7 @@ def of_matrix(matrix: Array) -> Perron:
         return Perron(float(matrix[0, 0]), _UNIT, _UNIT)
     if size > LARGEST_DENSE:
         return of_products(matrix.__matmul__, matrix.T.__matmul__, size)
-    return _by_all_eigenvalues(matrix)
+    return _by_squaring(matrix) or _by_all_eigenvalues(matrix)
 
 
 def of_products(product: Product, transposed: Product, size: int) -> Perron:
@@ -59,6 +61,24 @@ def _rightmost(product: Product, size: int) -> tuple[float, Array]:
     operator = LinearOperator((size, size), product, dtype=float)
     roots, vectors = eigs(operator, k=1, which="LR", v0=np.ones(size), maxiter=_MOST_RESTARTS)
     return float(roots[0].real), vectors[:, 0].real
+
+
+def _by_squaring(matrix: Array) -> Perron | None:
+    """From a high power, which has rank one unless another root is nearly as large."""
+    power = matrix
+    for _ in range(_FOURTH_POWERS):
+        power = power / np.abs(power).max()
+        power = power @ power
+        power = power @ power
+    row, column = divmod(int(np.abs(power).argmax()), len(matrix))
+    right = power[:, column] / power[row, column]
+    left = power[row] / (power[row] @ right)
+    image = matrix @ right
+    root = float(left @ image)
+    is_settled = np.abs(image - root * right).max() < _SETTLED * root
+    # The largest entry could belong to a lesser root of a reducible matrix; the trace could not.
+    is_alone = abs(power.trace() / (power[row] @ right) - 1) < _SHIFT
+    return Perron(root, left, right) if is_settled and is_alone else None
 
 
 def _by_all_eigenvalues(matrix: Array) -> Perron:

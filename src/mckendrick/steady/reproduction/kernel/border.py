@@ -230,6 +230,13 @@ class Operator:
         pairs = zip(solution.fields, self.pattern.inputs, strict=True)
         return {node: x @ solution.columns[at] for own, at in pairs for node, x in own.items()}
 
+    def gauges(self, solution: Solution) -> list[float]:
+        """Numbers that show the error of each component, if there are several. The spectral radius
+        does not show that of a lesser strain, which that very error may have made the lesser."""
+        pairs = zip(self._responses, solution.fields, strict=True)
+        solved = [(response, fields) for response, fields in pairs if fields]
+        return [x for part, fields in solved for x in part.gauges(fields)] if solved[1:] else []
+
     def mark(self, marks: Marks, solution: Solution) -> None:
         parts = zip(self._responses, solution.fields, self.pattern.inputs, strict=True)
         for response, fields, inputs in parts:

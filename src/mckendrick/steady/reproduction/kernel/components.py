@@ -154,8 +154,28 @@ class Response:
             found.append((rows @ integrand).reshape(len(z), -1))
         return found
 
+    def _uniform(self) -> Array:
+        """Inputs that mean the same at any order: 1, and the contacts with a density of 1."""
+        factors, equations = self._coefficients.factors, self._equations
+        parts = (
+            factors(equations[node].weight)[1].sum(axis=1) if node.op == "kernel" else [1.0]
+            for node, _ in self._component.columns
+        )
+        return np.concatenate(list(parts))
+
+    def gauges(self, fields: Fields) -> list[float]:
+        """The integral of each term of the rows, for uniform inputs."""
+        inputs, found = self._uniform(), []
+        for node, terms in self._component.rows.items():
+            axis = self._equations[node].axis or ""
+            weights = self._coefficients.meshes[axis].weights
+            found += [(weights * (self._value(x, axis, fields) @ inputs)).sum() for x in terms]
+        return found
+
     def mark(self, marks: Marks, z: float, fields: Fields, inputs: Array) -> None:
         """For the solution with these `inputs`, given the `fields` at the one discount z."""
+        if len(inputs) and not inputs.any():  # a lesser strain must be resolved too
+            inputs = self._uniform()
         fields = dict(fields)
         for block, solver, dilution in self._steps:
             if z + dilution < 0:

@@ -7,8 +7,6 @@ at age c + tau, where S is their survival.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -124,16 +122,36 @@ class Summed(ABC):
         self._lines = lines = survival.lines
         self._weight = coefficients.on_lines(equation.weight, lines)
         weighted = self._weight * survival.values * lines.weights
+        pair = np.array([weighted, weighted * lines.tau])
         self._weighted = {
-            term.unknown: weighted * survival.chances[term.unknown] if stay.kin else weighted
+            term.unknown: pair * survival.chances[term.unknown] if stay.kin else pair
             for term in equation.terms
         }
+        self._undiscounted = {entry: self._gathered(x) for entry, x in self._weighted.items()}
         if pulses_in(equation.weight):
             self._weight = coefficients.on_lines(without_pulses(equation.weight), lines)
 
     @abstractmethod
+    def _gathered(self, values: Array) -> Array:
+        """Two sets of values at the points, each summed into a linear map of the entry rate."""
+
+    @abstractmethod
+    def _applied(self, gathered: Array, entering: Array) -> Array:
+        """Both maps, applied to some columns of entry rates."""
+
     def densities(self, z: Array, entries: Mapping[Node, Array]) -> Array:
         """Indexed discount, node, column, as the entry rates are."""
+        found = np.zeros_like(entries[next(iter(self._weighted))])
+        for k, discount in enumerate(z.tolist()):
+            decay = np.exp(-discount.real * self._lines.tau) if discount.real else None
+            for entry, weighted in self._weighted.items():
+                maps = (
+                    self._undiscounted[entry] if decay is None else self._gathered(weighted * decay)
+                )
+                # As real columns, since the maps are real.
+                plain, lagged = self._applied(maps, entries[entry][k].view(float)).view(z.dtype)
+                found[k] += plain - (discount - discount.real) * lagged
+        return found
 
     def mark(self, marks: Marks, z: float, entries: Mapping[Node, Array]) -> None:
         """Given the entry rates of one solution."""
@@ -177,46 +195,29 @@ class Summed(ABC):
 class Output(Summed):
     """By age at entry: e(c) times the integral of w S exp(-z tau) along the line from c."""
 
-    @cached_property
-    def _with_lags(self) -> dict[Node, Array]:
-        tau = self._lines.tau
-        return {entry: np.array([x, x * tau]).reshape(2, -1) for entry, x in self._weighted.items()}
+    def _gathered(self, values: Array) -> Array:
+        starts = self._lines.first * self._lines.rule.order
+        return np.add.reduceat(values.reshape(2, -1), starts, axis=1)
 
-    def densities(self, z: Array, entries: Mapping[Node, Array]) -> Array:
-        lines = self._lines
-        starts = lines.first * lines.rule.order
-        found: Any = 0.0
-        for entry, weighted in self._with_lags.items():
-            discounted = (
-                weighted * np.exp(-x * lines.tau.ravel()) if x else weighted for x in z.real
-            )
-            sums = np.array([np.add.reduceat(x, starts, axis=1) for x in discounted])
-            values = sums[:, 0] - (z - z.real)[:, None] * sums[:, 1]
-            found = found + values[:, :, None] * entries[entry]
-        return found
+    def _applied(self, gathered: Array, entering: Array) -> Array:
+        return gathered[:, :, None] * entering
 
 
 class Moment(Summed):
     """By present age, as the Galerkin projection on the panels. It is right only against smooth
     weights, but then to the order of the panels."""
 
-    def densities(self, z: Array, entries: Mapping[Node, Array]) -> Array:
+    def _gathered(self, values: Array) -> Array:
+        """Indexed by the node at entry, and then by the present one."""
         lines, mesh = self._lines, self._lines.ages
-        decay = np.exp(-z.real[:, None] * lines.tau[:, None, :])
-        if np.iscomplexobj(z):
-            decay = np.concatenate(
-                [decay, -z.imag[:, None] * lines.tau[:, None, :] * decay], axis=1
-            )
-        found: Any = 0.0
-        for entry, weighted in self._weighted.items():
-            by_piece = (weighted[:, None, :] * decay) @ lines.age_basis
-            table = np.zeros((mesh.size * mesh.panels, *by_piece.shape[1:]))
-            table[lines.cells] = np.add.reduceat(by_piece, lines.first_in_cell)
-            matrices = table.swapaxes(0, 1).reshape(-1, mesh.size, mesh.size).swapaxes(1, 2)
-            if np.iscomplexobj(z):
-                matrices = matrices[: len(z)] + 1j * matrices[len(z) :]
-            found = found + matrices @ (entries[entry] * mesh.weights[:, None])
-        return found / mesh.weights[:, None]
+        by_piece = values.swapaxes(0, 1) @ lines.age_basis
+        table = np.zeros((2, mesh.size * mesh.panels, mesh.order))
+        table[:, lines.cells] = np.add.reduceat(by_piece, lines.first_in_cell).swapaxes(0, 1)
+        return table.reshape(2, mesh.size, mesh.size)
+
+    def _applied(self, gathered: Array, entering: Array) -> Array:
+        weights = self._lines.ages.weights[:, None]
+        return gathered.swapaxes(1, 2) @ (entering * weights) / weights
 
     def _worth(self, marks: Marks) -> Array:
         """It is not known here, so it is taken to jump wherever it can."""

@@ -22,7 +22,7 @@ _NEWTON_SHARE, _MOST_STEPS = 1e-2, 50
 
 
 class NoRootError(UnsuitedError):
-    """The growth rate lies beyond what this layout can follow, or there is none."""
+    """R0 or the growth rate lies beyond what this layout can follow, or there is none."""
 
 
 def _step(near: Radius, other: Radius | None) -> tuple[float, float]:
@@ -80,7 +80,7 @@ class Trial:
         (coarse, _), (fine, residents) = pair
         first = coarse.radii([0.0, start] if start else [0.0])
         if first[0] is None:
-            raise UnsuitedError("R0 is 0 or infinite")
+            raise NoRootError
         discounts = [0.0]
         if start is not None:
             discounts.append(_root(coarse, list(filter(None, first)), rtol))
@@ -88,6 +88,8 @@ class Trial:
         if len(radii) < len(discounts):
             raise NoRootError
         changes = [abs(radii[0].log - first[0].log), *(abs(x.log) for x in radii[1:])]
+        gauges = zip(coarse.gauges(first[0].mode), fine.gauges(radii[0].mode), strict=True)
+        changes[0] = max([changes[0], *(abs(x / y - 1) for x, y in gauges if y)])
         errors = [SAFETY_FACTOR * max(x, _BACKING * max(changes)) for x in changes]
         visits = max(residents.visits, *(x.mode.visits for x in radii))
         return cls(
