@@ -1,6 +1,6 @@
 """What makes equilibria fast must not change them: guides, folded sums, and many groups."""
 
-from math import exp
+from math import erf, exp, pi, sqrt
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from mckendrick.model.model import system_of
 from mckendrick.numerics.panels import Mesh
 from mckendrick.numerics.rational import zeros_and_poles
 from mckendrick.steady.collocation.linear import Linearisation
+from mckendrick.steady.collocation.smooth import mean_hazard
 from mckendrick.steady.equilibria import search
 from mckendrick.steady.stability.locating import Search
 from mckendrick.system.system import System
@@ -142,6 +143,24 @@ def test_rational_fits_find_zeros_and_poles():
     assert np.sort(second) == pytest.approx(np.array([[-1, 2], [-3, 3]]))
 
 
+@pytest.mark.parametrize(
+    ("hazard", "by_series"),
+    [("tau / (12 - 0.1 * (a - tau))**2", True), ("0.1 * sqrt(tau) * exp(a / 50)", False)],
+)
+def test_a_smooth_hazard_is_integrated_by_its_series(hazard, by_series):
+    model = build("N:ad", [("inflow", "N", 1), ("N", None, hazard)], 40)
+    (rate,) = system_of(model).rates[1:]
+    assert bool(mean_hazard(rate, (0.0, 40.0), (0.0, 40.0))) == by_series
+    if by_series:
+
+        def stay(entry):
+            scale = 12 - 0.1 * entry
+            return scale * sqrt(pi / 2) * erf((40 - entry) / (scale * sqrt(2)))
+
+        (state,) = mk.equilibria(model, rtol=1e-12)
+        assert abs(state.totals["N"] - integrate(stay, 0, 40)) <= state.errors["totals"]["N"]
+
+
 def towns(count, clock=""):
     flows = [
         ("births", "S", 20),
@@ -189,3 +208,19 @@ def test_the_seeds_that_are_skipped_would_find_nothing_new(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(search, "distinct_seeds", lambda x, y: [n for n in x.pools if n not in y])
             assert set(found) == set(search.blocks(system, face))
+
+
+def test_a_pool_that_needs_help_to_fill_another_does_not_stand_for_it():
+    flows = [("births", "S", 1), ("S U V W", None, 1)]
+    flows += [("S", "U", "U"), ("S", "V", "W"), ("S", "W", "W + V * U")]
+    system = system_of(build("S U V W", flows))
+    assert {"V", "W"} in search.blocks(system, system.closure(()))
+
+
+def test_a_hazard_that_one_number_scales_has_the_same_derivative_as_any_other():
+    """Newton's method takes a column for it, and the roots a memory."""
+    state = mk.equilibria(waning(("S", "V", 0.1)), roots=0)[1]._state
+    sides = {node: values[:, None] for node, values in state.values.items()}
+    column, memory = (Linearisation(state, steady=x).system.solve(sides) for x in (True, False))
+    for total in state.equations.globals:
+        assert column[total] == pytest.approx(memory[total], rel=1e-7)

@@ -86,7 +86,8 @@ class Layout:
             widths = np.diff(edges)
             room = np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
             apart = np.abs(edges[:, None] - own).min(axis=1) > _SLIVER * room
-            layout = layout.with_edges(axis, edges[apart])
+            end = own[:0] if other.is_cut_short(axis) or np.isinf(own[-1]) else own[-1:]
+            layout = layout.with_edges(axis, np.append(edges[apart], end))
         return layout
 
     def merged(self, other: "Layout") -> "Layout":

@@ -14,37 +14,21 @@ import numpy as np
 
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import TAU, A, Node, T, sample
-from mckendrick.expressions.memory import remembered
-from mckendrick.numerics.arrays import Array, pieces, subdivide
+from mckendrick.numerics.arrays import Array, pieces
 from mckendrick.numerics.features import row_crossings
 from mckendrick.numerics.kernels import integral_operator
 from mckendrick.numerics.panels import Mesh, finite_part
+from mckendrick.steady.collocation.smooth import mean_hazard, smooth_edges
 
 # Values of an expression at arrays of ages and durations.
 Reader = Callable[[Array, Array], Array]
-Range = tuple[float, float]
 
 _CHUNK = 16_000  # Tuned: quadrature points in a batch, whose arrays then stay in the cache.
 _FEWEST_LINES = 500  # Tuned: with fewer in a batch, the calls cost more than the arithmetic.
-_INSIDE = 0.3183  # Tuned: a share of a range that no breakpoint is likely to meet.
 
 
 def _read_fixed(node: Node) -> Reader:
     return lambda a, tau: sample(node, {A: a, TAU: tau, T: 0.0})
-
-
-@remembered(64)
-def _smooth_edges(term: Node, ages: Range, stays: Range) -> list[Array | None]:
-    """On each clock, panels on which a hazard is smooth; None where it is singular."""
-    ranges, found = {A: ages, TAU: stays}, []
-    for clock, (low, high) in ranges.items():
-        edges = landmarks.breakpoints([term], clock, low, high)
-        edges = landmarks.panels([term], clock, edges, {"a": ages, "tau": stays})
-        inside = {x: start + _INSIDE * (end - start) for x, (start, end) in ranges.items()}
-        finite = np.isfinite(sample(term, {**inside, clock: edges})).all()
-        smooth = finite and np.diff(edges).min() > 1e-4 * (high - low)
-        found.append(subdivide(edges, 2 - (len(edges) > 2)) if smooth else None)
-    return found
 
 
 class Lifelines:
@@ -60,6 +44,7 @@ class Lifelines:
     ) -> None:
         self.ages, self.stays, self.oblique, self.onward = ages, stays, oblique, onward
         self.rule = ages.rule
+        self._ranges = [(mesh.edges[0], mesh.edges[-1]) for mesh in (ages, stays)]
         sign, own = (1 if onward else -1), ages.nodes
         longest = np.minimum(sign * (ages.edges[-1 if onward else 0] - own), stays.edges[-1])
         cuts = [np.tile(stays.edges, (len(own), 1)), sign * (ages.edges - own[:, None])]
@@ -146,7 +131,7 @@ class Lifelines:
         meshes = self.ages, self.stays
         own: Sequence[Array | None] = None, None
         if "state" not in term.free:
-            own = _smooth_edges(term, *((x.edges[0], x.edges[-1]) for x in meshes))
+            own = smooth_edges(term, *self._ranges)
         ages, stays = (x.edges if y is None else y for x, y in zip(meshes, own, strict=True))
         return ages[1:-1], stays[1:-1]
 
@@ -175,6 +160,8 @@ class Lifelines:
             return self.ages.integral(rate, entry + tau) - self.ages.integral(rate, entry)
         if "a" not in term.free:
             return self.stays.integral(read(np.zeros(1), self.stays.nodes), tau)
+        if entry is self.entry and not self.onward and (mean := mean_hazard(term, *self._ranges)):
+            return mean.integral(self.ages.nodes, self.row, tau)
         total, entry = np.zeros(tau.size), entry.ravel()
         for batch, line, left, right in self._paths(entry, tau, *self._edges_for(term)):
             # One row a node: NumPy is slow along a short last axis.

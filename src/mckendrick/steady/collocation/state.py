@@ -20,10 +20,8 @@ from mckendrick.expressions.graph import (
     add_all,
     atoms_of,
     evaluate,
-    is_atom,
     pulses_in,
     sample,
-    walk,
 )
 from mckendrick.expressions.landmarks import moment_of
 from mckendrick.expressions.memory import remembered
@@ -34,9 +32,8 @@ from mckendrick.steady.collocation.grid import Grid, grid_for
 from mckendrick.steady.collocation.layout import AGE, Layout, Wishes
 from mckendrick.steady.collocation.lifelines import Lifelines, Reader
 from mckendrick.steady.collocation.memories import Delay
+from mckendrick.steady.collocation.recipes import GRID_VARIABLES, recipe_beyond, recipe_of
 from mckendrick.steady.collocation.sharing import sum_behind
-
-_CLOCKS = frozenset({"a", "tau", "t"})
 
 
 @remembered(4096)
@@ -76,7 +73,7 @@ class State:
     @cached_property
     def _known(self) -> dict[str | None, dict[Node, Any]]:
         numbers = {node: np.float64(value) for node, value in self.settings.items()}
-        return {axis: fixed | numbers for axis, fixed in self.grid.fixed.items()}
+        return {axis: dict(numbers) for axis in self.grid.fixed}
 
     @cached_property
     def _atoms(self) -> dict[Node, Any]:
@@ -91,29 +88,36 @@ class State:
     def parts(self) -> Array:
         """Of the equations' tape."""
         assert self.equations.tape
-        return self.equations.tape.run((self._known[None] | self._atoms).__getitem__)
+        return self.equations.tape.run(
+            (self.grid.fixed[None] | self._known[None] | self._atoms).__getitem__
+        )
 
     def value(self, node: Node, axis: str | None = None) -> Any:
         """An expression at the nodes of an axis; a number if it does not vary along it."""
-        if node.free <= _CLOCKS:
+        if node.free <= GRID_VARIABLES:
             return evaluate(node, self.grid.fixed[axis])
         if node in self._atoms:
             return self._atoms[node]
         known = self._known[axis]
         if node not in known:
-            for atom in self._atoms_needed(node, known):
+            # With many groups, stop at the sums over them that are known already.
+            many = len(self.equations.pools) > MANY_POOLS
+            recipe = recipe_beyond(node, known) if many else recipe_of(node)
+            fixed = self.grid.fixed[axis]
+            for part in recipe.fixed:
+                known[part] = evaluate(part, fixed)
+            for atom in recipe.atoms:
                 known[atom] = self.atom(atom)
-        return evaluate(node, known)
-
-    def _atoms_needed(self, node: Node, known: dict[Node, Any]) -> Iterable[Node]:
-        if len(self.equations.pools) <= MANY_POOLS:
-            return atoms_of(node)
-        # Not those under a sum over all the groups that is known already.
-        return filter(is_atom, walk([node], stop=lambda part: part in known or is_atom(part)))
+            recipe.run(known)
+        return known[node]
 
     def field(self, node: Node, axis: str | None) -> Array:
         value, size = self.value(node, axis), self.grid.size(axis)
-        return value if np.ndim(value) and len(value) == size else np.full(size, value)
+        if getattr(value, "shape", None) == (size,):
+            return value
+        field = np.empty(size)
+        field[:] = value
+        return field
 
     def atom(self, atom: Node) -> Any:
         if atom not in self._atoms:
