@@ -27,6 +27,7 @@ Linearise = Callable[[Layout, int], Linearisation]
 MOST_AT_ONCE = 24  # zeros hunted between two lines
 # Budgets for one line: its samples, and the cost of each (see Factor._cost).
 SAMPLES, COST = 300, 1500
+_MOST_ENTRIES = 10_000_000  # Derived: of the matrices held at once, so that they take 160 MB.
 _NEAR_LINE = 0.3  # Tuned: in scales, how near a line must be to need much the same samples.
 _FULL = 0.8  # Tuned: the share of a line's budget of samples that may be taken over.
 _AXIS_SAMPLES, AXIS_COST = 5000, 12 * COST
@@ -46,7 +47,11 @@ def eigenvalues(system: Bordered, shake: float = 0.0) -> Array:
 
 
 def log_determinant(system: Bordered) -> zeros.LogFunction:
+    batch = max(2, _MOST_ENTRIES // max(system.width, 1) ** 2)
+
     def log_f(z: Array) -> Array:
+        if len(z) > batch:
+            return np.concatenate([log_f(z[k : k + batch]) for k in range(0, len(z), batch)])
         with np.errstate(all="ignore"):
             sign, size = np.linalg.slogdet(system.small(z.astype(complex)))
         return size + 1j * np.angle(sign)
