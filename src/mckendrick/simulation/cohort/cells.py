@@ -100,7 +100,7 @@ def elementwise(op: int, count: int, out: Pointer, x: Pointer, y: Pointer, z: Po
             out[i] = _exp(x[i])
     else:
         for i in range(count):
-            out[i] = _rare(op, x[i], y[i])
+            out[i] = scalar_function(op, x[i], y[i])
 
 
 @inlined
@@ -120,7 +120,7 @@ def _exp(x: float) -> float:
 
 
 @compiled
-def _rare(op: int, x: float, y: float) -> float:
+def scalar_function(op: int, x: float, y: float) -> float:
     if x != x or y != y:
         return np.nan
     if op == POW:

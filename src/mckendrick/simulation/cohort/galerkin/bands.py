@@ -37,7 +37,7 @@ class _Trapezoid(NamedTuple):
     along: int
 
 
-@inlined
+@compiled
 def _slice(
     shape: _Trapezoid, tensor: Pointer, time: float, low: float, high: float, modes: Pointer
 ) -> None:
@@ -93,7 +93,7 @@ def _spread(
         older = beyond
 
 
-@inlined
+@compiled
 def _trapezoid(
     bands: Bands, lines: Lines, segments: Segments, line: int, rank: int, order: int
 ) -> _Trapezoid:
@@ -111,7 +111,7 @@ def _trapezoid(
     return _Trapezoid(left, width, bands.breaks[k - 1], bands.breaks[k], start, end, across, order)
 
 
-@inlined
+@compiled
 def _fill_tensor(
     shape: _Trapezoid, tensor: Pointer, first: Pointer, field: Pointer, size: int, rank: int
 ) -> None:

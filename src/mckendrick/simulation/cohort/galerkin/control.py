@@ -45,8 +45,8 @@ _HANDED_ON = 30  # likewise, of its relative size squared
 _WITHIN_REACH = 100  # an excess that more nodes in the fine pass usually mend
 _UNBOUND = 30  # the error of the sums in flows and values, against their largest
 _FIELDS = 5  # that of fields, on average over the bands
-_SWEEPS = 0.15  # the change at which a coarse pass's sweeps stop, summed over _STEPS steps
-_STEPS = 8
+_SWEEPS = 0.15  # the change at which a coarse pass's sweeps stop
+_STEPS = 8  # in a pass with more steps, that change is less in proportion
 
 
 class _Answer(NamedTuple):

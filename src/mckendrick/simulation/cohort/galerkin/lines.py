@@ -41,7 +41,7 @@ def _initial_panel(mesh: Mesh, family: int, birth: float) -> tuple[float, float]
     return edges[k - 1], edges[k]
 
 
-@inlined
+@compiled
 def _next_edge(mesh: Mesh, family: int, birth: float, left: float, end: float) -> float:
     """The next time of birth, on a parent's line, of a child that would meet a breakpoint just as
     one of the parent's segments ends."""
@@ -57,7 +57,7 @@ def _next_edge(mesh: Mesh, family: int, birth: float, left: float, end: float) -
     return left + (right - left) / parts if parts > 1 else right
 
 
-@inlined
+@compiled
 def _panel_order(mesh: Mesh, family: int, birth: float, left: float, width: float) -> int:
     """Enough lines for the rates, and for the moments over each segment of the parent's in which
     they meet a breakpoint. It rises with `extra`, so that two passes differ in every panel."""
@@ -92,7 +92,7 @@ def _branch(mesh: Mesh, lines: Lines, family: int, parent: int, start: float, en
         left = right
 
 
-@inlined
+@compiled
 def _cut(mesh: Mesh, lines: Lines, segments: Segments, family: int, line: int) -> None:
     """Add a line's segments: its parent's, while it lasts, cut at its own breakpoints."""
     birth, parent = lines.birth[line], lines.parent[line]

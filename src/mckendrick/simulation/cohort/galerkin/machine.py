@@ -25,6 +25,8 @@ CHECK, ACCEPT, REPEAT, STOP = range(len(OPS) - 4, len(OPS))
 OP, RESULT, X, Y, Z, FAMILY, DATA = range(7)
 COLUMNS = 7
 
+_COSTLY = (cells.GAMMA_TAIL, cells.NORMAL_TAIL)
+
 SOLVED, DIVERGED, FAULTY = range(3)
 
 # Tuned: a step that needs more is too long to be accurate, and half of it is cheaper.
@@ -54,7 +56,9 @@ def _execute(machine: Machine, basis: Basis, lines: Lines, segments: Segments) -
         x, y = ahead(memory, places[code[X]]), ahead(memory, places[code[Y]])
         n = order * size
         at += 1
-        if op < cells.TABLE:
+        if op in _COSTLY:
+            operations.remembered(op, n, out, x, y, scratch)
+        elif op < cells.TABLE:
             cells.elementwise(op, n, out, x, y, ahead(memory, places[code[Z]]))
         elif op == cells.TABLE:
             cells.table(machine.constants, data, n, out, x, y)

@@ -7,7 +7,7 @@ as many moments as it has nodes, can take their place (Golub and Welsch 1969).
 
 import numpy as np
 
-from mckendrick.numerics.jit import inlined
+from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.numerics.pointers import Pointer, ahead
 from mckendrick.simulation.cohort.cells import dot, fill, summed
 
@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-8
 _MOST_SHIFTS = 30  # Tuned: two or three usually find an eigenvalue.
 
 
-@inlined
+@compiled
 def _jacobi_matrix(
     points: Pointer,
     shares: Pointer,
@@ -48,7 +48,7 @@ def _jacobi_matrix(
     return nodes
 
 
-@inlined
+@compiled
 def _diagonalise(diagonal: Pointer, beside: Pointer, first: Pointer, size: int) -> None:
     """The eigenvalues of a symmetric tridiagonal matrix, and the `first` entries of its
     eigenvectors, by the QR method with Wilkinson's shift."""

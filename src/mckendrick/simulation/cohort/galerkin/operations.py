@@ -12,9 +12,12 @@ from mckendrick.numerics.arrays import LANES
 from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.numerics.lanes import Lanes, load, splat, store
 from mckendrick.numerics.pointers import Pointer, ahead
-from mckendrick.simulation.cohort.cells import fill
+from mckendrick.simulation.cohort.cells import fill, scalar_function
 from mckendrick.simulation.cohort.galerkin.families import BY_AGE, ROOM, Lines, Segments
 from mckendrick.simulation.cohort.galerkin.legendre import RECURRENCE, Basis
+
+_REMEMBERED = 256  # Tuned: several times the segments that branch off one line.
+_STEADY_BITS = 8  # Tuned: a float's bits from this one on vary enough to choose among those.
 
 
 class Family(NamedTuple):
@@ -34,7 +37,7 @@ def _blocks(size: int) -> range:
     return range((size - 1) // LANES * LANES, -1, -LANES)
 
 
-@inlined
+@compiled
 def clock(
     basis: Basis,
     lines: Lines,
@@ -64,7 +67,7 @@ def _combined(weights: Pointer, order: int, size: int, field: Pointer, first: in
     return total
 
 
-@inlined
+@compiled
 def transform(matrix: Pointer, order: int, size: int, out: Pointer, field: Pointer) -> None:
     for first in _blocks(size):
         for row in range(order):
@@ -97,7 +100,7 @@ def _eliminate(matrix: Pointer, order: int) -> None:
             store(entries, right, load(entries, right) - load(entries, k * LANES) * known)
 
 
-@inlined
+@compiled
 def solve(
     basis: Basis,
     lengths: Pointer,
@@ -134,7 +137,7 @@ def _at_ends(basis: Basis, size: int, out: Pointer, field: Pointer) -> None:
         store(out, first, _combined(basis.right, basis.order, size, field, first))
 
 
-@inlined
+@compiled
 def chain(
     basis: Basis,
     lines: Lines,
@@ -167,7 +170,7 @@ def chain(
             store(out, at, own if timed else own + load(forced, at))
 
 
-@inlined
+@compiled
 def settle(
     basis: Basis,
     lines: Lines,
@@ -231,7 +234,7 @@ def _series(order: int, modes: Pointer, x: Lanes) -> Lanes:
     return total
 
 
-@inlined
+@compiled
 def inherit(
     basis: Basis, segments: Segments, family: Family, out: Pointer, modes: Pointer, scratch: Pointer
 ) -> None:
@@ -243,7 +246,7 @@ def inherit(
             store(out, node * family.size + first, _series(basis.order, scratch, x))
 
 
-@inlined
+@compiled
 def enter(
     order: int,
     lines: Lines,
@@ -264,7 +267,7 @@ def enter(
                 lines.density[pool * ROOM + line - family.base] = scratch[lane]
 
 
-@inlined
+@compiled
 def moments(
     basis: Basis, segments: Segments, family: Family, out: Pointer, field: Pointer, scratch: Pointer
 ) -> None:
@@ -288,7 +291,7 @@ def moments(
             store(out, k * size + first, splat(2.0 * k + 1) * share * load(scratch, k * LANES))
 
 
-@inlined
+@compiled
 def gather(
     order: int,
     lines: Lines,
@@ -313,7 +316,19 @@ def gather(
             into[k * family.parent_size] += people * integrals[k * family.size + i]
 
 
-@inlined
+@compiled
+def remembered(op: int, n: int, out: Pointer, x: Pointer, y: Pointer, scratch: Pointer) -> None:
+    """A costly function. Most lines branch at the same times, so its arguments repeat."""
+    fill(scratch, 3 * _REMEMBERED, np.nan)
+    for i in range(n):
+        bits = np.float64(x[i] + y[i]).view(np.int64)
+        entry = ahead(scratch, 3 * int((bits >> _STEADY_BITS) % _REMEMBERED))
+        if entry[0] != x[i] or entry[1] != y[i]:
+            entry[0], entry[1], entry[2] = x[i], y[i], scalar_function(op, x[i], y[i])
+        out[i] = entry[2]
+
+
+@compiled
 def is_rate(field: Pointer, n: int) -> bool:
     """Whether it is finite and 0 or more throughout."""
     faults = 0
@@ -322,7 +337,7 @@ def is_rate(field: Pointer, n: int) -> bool:
     return faults == 0
 
 
-@inlined
+@compiled
 def accept(guess: Pointer, field: Pointer, n: int) -> float:
     """Replace a guess, and give the change relative to its size."""
     change, size = 0.0, 1e-300

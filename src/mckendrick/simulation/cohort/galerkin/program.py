@@ -185,4 +185,8 @@ class Program:
     def _check(self, read: Reading, link: Link) -> Value:
         unborn = BY_AGE if link.kind == "inflow" else TIME_AXIS
         family = read.families[link.source] if link.source else unborn
-        return read.do("check", family, read(link.rate, family), into=NUMBERS)
+        rate = read(link.rate, family)
+        if link.source and family <= BY_AGE:  # where nobody is, the rate need not make sense
+            people = read.do("abs", family, read.solved[link.source].field)
+            rate = read.do("mul", family, rate, people)
+        return read.do("check", family, rate, into=NUMBERS)

@@ -1,7 +1,7 @@
 """The time steps and their orders: first from the survey, then from what a pass shows."""
 
 from dataclasses import dataclass, replace
-from math import log, log10
+from math import ceil, log, log10
 
 import numpy as np
 
@@ -42,9 +42,9 @@ class Steps:
     extra: int = 0
 
 
-def _usual_order(rtol: float) -> int:
-    """Tuned: what a smooth solution needs on the longest step."""
-    return min(max(round(1 - log10(rtol)), 4), 12)
+def _usual_order(accuracy: float) -> int:
+    """Tuned: what a smooth solution needs on the longest step, for that step's `accuracy`."""
+    return min(max(ceil(1.3 - 0.8 * log10(accuracy)), 4), 12)
 
 
 def _events(survey: Survey, deepest: int) -> Array:
@@ -94,7 +94,7 @@ def first_steps(survey: Survey, until: float, rtol: float) -> Steps:
     counts = np.ceil(np.diff(times) / survey.longest_step - 1e-6)
     if counts.sum() > _MOST_STEPS:
         raise UnsuitedError
-    times, usual = subdivide(times, counts), _usual_order(rtol)
+    times, usual = subdivide(times, counts), _usual_order(rtol / counts.sum())
     orders = np.ceil(usual * (np.diff(times) / survey.longest_step) ** _NARROWING)
     return _checked(survey, times, np.maximum(orders, max(_LEAST_ORDER, usual // 2 + 1)), usual)
 

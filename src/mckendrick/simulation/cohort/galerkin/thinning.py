@@ -28,7 +28,7 @@ def _last_break(mesh: Mesh, family: int) -> float:
     return breaks[k]
 
 
-@inlined
+@compiled
 def _by_parent(
     lines: Lines, family: int, births: Pointer, people: Pointer, parents: Pointer
 ) -> None:
