@@ -10,7 +10,7 @@ from mckendrick.evaluation.tables import kernel_data, step_data
 from mckendrick.expressions.graph import Node
 from mckendrick.numerics.arrays import LANES, STRIDE, Array, padded
 from mckendrick.numerics.panels import Mesh, rule
-from mckendrick.simulation.integration import records
+from mckendrick.simulation.integration import meshes, records
 from mckendrick.simulation.integration.listing import Listing
 from mckendrick.simulation.integration.panels import GEOMETRY_ROWS
 from mckendrick.simulation.integration.timetable import Timetable
@@ -22,20 +22,28 @@ _COST_OF_CALLS, _COST_OF_WORD, _COST_OF_UNKNOWN = 60.0, 0.4, 1.0
 
 
 def _reference_panel(order: int) -> dict[str, Array]:
-    """The matrices of `panels` on [0, 1]. Polynomials are by falling powers of x - 1/2.
-    Each `primitive` is the share of a node's people below a point, and has a lane of its own."""
+    """The matrices of `panels` on [0, 1], with polynomials by falling powers of x - 1/2. Each
+    `primitive` is the share of a node's people below a point, and has a lane of its own.
+
+    What moves people is given twice. The second time it is for a thin panel, in which only the
+    lower half of the modes age: the step that is stable falls with the square of their number.
+    """
     gauss = rule(order)
     centred = gauss.nodes - 0.5
     basis = np.linalg.inv(polynomial.polyvander(centred, order - 1))
     slopes = gauss.weights * polynomial.polyval(centred, polynomial.polyder(basis))
     primitive = (polynomial.polyint(basis, lbnd=-0.5) / gauss.weights)[::-1]
+    lower = slopes * (1 - gauss.nodes)
+    upper = slopes * gauss.nodes - np.outer(gauss.right, gauss.right)
+    kept = max(-(-order // 2), 2)
+    filters = np.eye(order), gauss.at_nodes[:, :kept] @ gauss.to_modes[:kept]
     return {
         "nodes": gauss.nodes,
         "node_shares": gauss.weights,
-        "left": gauss.left,
-        "right": gauss.right,
-        "lower_transport": slopes * (1 - gauss.nodes),
-        "upper_transport": slopes * gauss.nodes - np.outer(gauss.right, gauss.right),
+        "left": np.array([gauss.left @ x for x in filters]),
+        "right": np.array([gauss.right @ x for x in filters]),
+        "lower_transport": np.array([x.T @ lower @ x for x in filters]),
+        "upper_transport": np.array([x.T @ upper @ x for x in filters]),
         "highest_mode": gauss.at_nodes[:, -1],
         "basis": basis[::-1].T,
         "primitive": np.pad(primitive, ((0, 0), (0, LANES - order))),
@@ -71,6 +79,7 @@ class Arrangement:
             **_reference_panel(order),
             "segment_times": table.times,
             "fixed_edges": table.fixed,
+            "is_thin": meshes.is_thin(table.fixed) if nodes else table.fixed,
             "pulse_ages": np.array(listing.equations.pulse_ages),
             "first_edges": table.first,
             "last_edges": table.last,
@@ -121,7 +130,7 @@ class Arrangement:
             "stages": records.STAGES * unknowns,
             "weights": records.STAGES,
             "scratch": 2 * nodes + records.HISTORY + LANES * listing.profiles,
-            **dict.fromkeys(("moving", "emphasis", "inverse_measure"), nodes),
+            **dict.fromkeys(("moving", "emphasis", "entry_weights", "inverse_measure"), nodes),
             "transport": self.order * nodes,
             "flux": listing.fields * (panels + LANES),
             "roughness": len(self.table.fixed),

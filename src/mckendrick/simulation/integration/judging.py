@@ -65,6 +65,10 @@ class Judge:
     def peaks(self, arrays: Arrays) -> Array:
         return arrays["numbers"][:, self._totals].max(axis=0)
 
+    def by_time(self, errors: Arrays, peaks: Array) -> Array:
+        """The largest relative error of a total at each time."""
+        return (errors["numbers"][:, self._totals] / (peaks + _TINY)).max(axis=1)
+
     def bound(self, errors: Arrays, fine: Arrays, peaks: Array | float = 0.0) -> float:
         """The largest relative error in what rtol binds. A total may have higher `peaks` later."""
         peaks = np.maximum(self.peaks(fine), peaks) + _TINY

@@ -105,14 +105,18 @@ def _frozen(node: Node, time: float) -> Node:
 def _carried(roots: list[Node], times: Array) -> tuple[list[Cohort], list[float]]:
     """The jumps that depend on both age and time: those on a cohort, and those at a fixed age."""
     cohorts, ages = [], []
-    for switch in (x for x in landmarks.switches(roots) if "t" in x.free and len(x.free) > 1):
+    kinks = {x.args[0] - x.args[1] for x in walk(roots) if x.op in ("min", "max")}
+    kinks |= {x.args[0] for x in walk(roots) if x.op == "abs"}
+    kinks -= {x.args[0] - x.args[1] for x in walk(roots) if x.op in ("lt", "le")}
+    oblique = (x for x in landmarks.switches(roots) if "t" in x.free and len(x.free) > 1)
+    for switch in (x for x in oblique if not _is_flat(x)):
         for start, end in pairwise(times):
             form = landmarks.linear_form(_frozen(switch, (start + end) / 2)) or {"b": 1.0}
             if form.keys() <= {"", "a"}:
                 ages += [-form[""] / form["a"]] if "a" in form else []
             elif form.keys() == {"", "a", "t"} and np.isclose(form["a"], -form["t"], 1e-12, 0):
                 cohorts.append((-form[""] / form["a"], 0.0))
-            else:
+            elif switch not in kinks:
                 raise ConvergenceError(
                     "a rate jumps along a line that is neither an age nor a cohort",
                     "The method 'cohort' can follow it.",

@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 from mckendrick.numerics.arrays import Array, subdivide
 from mckendrick.simulation.integration import meshes
+from mckendrick.simulation.integration.landmarks import landmarks_of
 from mckendrick.simulation.integration.preparing import Resolution
 from mckendrick.simulation.integration.run import Run
+from mckendrick.simulation.interface import Problem
 
 AGE, DURATION = "age", "duration"
 LEAST_TOLERANCE = 1e-15  # derived: round-off
 
-_FIRST_TOLERANCE = 0.25  # tuned, as a share of rtol: most runs then need no third
+_FIRST_TOLERANCES = (0.25, 0.08)  # tuned, as shares of rtol: most runs then need no third
 _TIGHTENING = 4.0  # from one run to the next
 _LATER_TIGHTENING = 2.0  # with a clock, after the second run: the steps are then seldom at fault
 _ORDERS = (2, 3, 4, 5, 6, 7, 8)  # nodes of a panel; after the last, all panels are halved
 _HIGH_ORDER_BELOW = 3e-6  # tuned: for such an rtol the lowest order is never enough
-_GAIN_OF_A_NODE = 2.0  # tuned: the factor by which it cuts an error that is slow to fall
-_LEAST_GAIN = 4.0  # tuned: once runs have disagreed, the roughest panels are always cut
+_FEW_PANELS = 10  # tuned: nor is it for a run in which people can cross so many panels
+_STEPS_A_PANEL = 0.5  # tuned, times the order squared: a narrower panel would shorten the steps
+# Tuned: the parts of the neediest panel are a multiple of this power of the shortfall.
+_CUTS, _CUTS_POWER, _MOST_CUTS = 1.0, 0.4, 10
 
 
 class Level(NamedTuple):
@@ -26,9 +30,12 @@ class Level(NamedTuple):
     duration: int = 0
 
 
-def first(rtol: float) -> Level:
-    tolerance = max(_FIRST_TOLERANCE * rtol, LEAST_TOLERANCE)
-    return Level(Resolution(tolerance, least_steps=1, order=_ORDERS[rtol < _HIGH_ORDER_BELOW]))
+def first(problem: Problem, rtol: float) -> Level:
+    marks = landmarks_of(problem)
+    is_demanding = rtol < _HIGH_ORDER_BELOW
+    is_demanding |= bool(marks.ages) and marks.until > _FEW_PANELS * meshes.narrowest(marks)
+    tolerance = max(_FIRST_TOLERANCES[is_demanding] * rtol, LEAST_TOLERANCE)
+    return Level(Resolution(tolerance, least_steps=1, order=_ORDERS[is_demanding]))
 
 
 def _finer_ages(run: Run, shortfall: float) -> tuple[int, Array]:
@@ -36,11 +43,13 @@ def _finer_ages(run: Run, shortfall: float) -> tuple[int, Array]:
     tolerance is a `shortfall` times too small, the roughest panels are cut too."""
     order, edges = run.resolution.order, run.table.fixed
     if order == _ORDERS[-1]:
-        return order, subdivide(edges, 2)
+        return order, subdivide(edges, 2 - meshes.is_thin(edges))
+    order = _ORDERS[_ORDERS.index(order) + 1]
     if shortfall:
-        gain = max(shortfall / _GAIN_OF_A_NODE, _LEAST_GAIN)
-        edges = meshes.refined(edges, run.roughness, gain)
-    return _ORDERS[_ORDERS.index(order) + 1], edges
+        cuts = min(_CUTS * shortfall**_CUTS_POWER, _MOST_CUTS)
+        narrowest = _STEPS_A_PANEL * order**2 * run.mean_step
+        edges = meshes.refined(edges, run.roughness, cuts=cuts, narrowest=narrowest)
+    return order, edges
 
 
 def raised(level: Level, run: Run, clocks: tuple[str, ...], shortfall: float) -> Level:

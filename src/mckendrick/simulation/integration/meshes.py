@@ -7,9 +7,9 @@ from mckendrick.simulation.integration.landmarks import Landmarks
 
 # Tuned: panels are at most this share of the ages, and narrower where newborns change quickly.
 _WIDEST, _NARROWEST, _WIDENING = 1 / 8, 1 / 64, 0.7
-_FALL = 3  # tuned: a panel cut into n has its roughness divided by about n to this power
-_MOST_CUTS = 5  # of one panel at once, since its roughness says little of its parts
-_UNIMPORTANT = 1e-4  # tuned: the weight of roughness beyond the last age that anything reads
+_OF_ROUGHNESS, _OF_WIDTH = 1 / 3, 0.6  # tuned: the powers in the number of parts that a panel needs
+_THIN = 0.1  # tuned: of the width of both neighbours
+_UNIMPORTANT = 1e-5  # tuned: the weight of roughness beyond the last age that anything reads
 
 
 def first_edges(marks: Landmarks) -> Array:
@@ -29,13 +29,34 @@ def first_edges(marks: Landmarks) -> Array:
     return distinct(edges, low, high)
 
 
+def narrowest(marks: Landmarks) -> float:
+    """About the width of the narrowest of the first panels."""
+    assert marks.edges is not None
+    share = _NARROWEST if marks.has_births else _WIDEST
+    return min(float(np.diff(marks.edges).min()), share * marks.span)
+
+
+def is_thin(edges: Array) -> Array:
+    """For each panel: whether it is only the gap between two breakpoints that nearly meet."""
+    widths = np.diff(edges)
+    beside = np.minimum(np.append(np.inf, widths[:-1]), np.append(widths[1:], np.inf))
+    return (widths < _THIN * beside) & np.isfinite(beside)
+
+
 def weighted(roughness: Array, edges: Array, last_read: float) -> Array:
     """The form of a density matters only to those rates and bands that its people have yet to
     meet."""
     return roughness * np.where(edges[:-1] < last_read, 1.0, _UNIMPORTANT)
 
 
-def refined(edges: Array, roughness: Array, gain: float) -> Array:
-    """With panels cut until none should have over 1 / `gain` of the roughest one's roughness."""
-    needs = (gain * roughness / (roughness.max() + 1e-300)) ** (1 / _FALL)
-    return subdivide(edges, np.clip(np.round(needs), 1, _MOST_CUTS))
+def refined(edges: Array, roughness: Array, *, cuts: float, narrowest: float) -> Array:
+    """With the neediest panel cut into so many parts, and the others in proportion.
+
+    A panel far too wide for the waves in it is hardly rougher than one a little too wide, so width
+    counts too. No part is made narrower than `narrowest`, unless that leaves every panel whole.
+    """
+    widths = np.diff(edges)
+    needs = roughness**_OF_ROUGHNESS * widths**_OF_WIDTH
+    counts = np.maximum(np.round(cuts * needs / (needs.max() + 1e-300)), 1)
+    allowed = np.clip(widths // narrowest, 1, counts)
+    return subdivide(edges, allowed if allowed.max() > 1 else counts)

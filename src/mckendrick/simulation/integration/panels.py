@@ -37,7 +37,7 @@ def lay_out(machine: Machine, at: Layout, run: RunState) -> None:
     first = at.first_edges + run.segment * (panels + 1)
     last = at.last_edges + run.segment * (panels + 1)
     run.is_moving = run.has_closing = run.is_closing = 0
-    inner_age = 0.0
+    inner_age, fixed = 0.0, 0
     for k in range(panels):
         first_lower, first_upper = data[first + k], data[first + k + 1]
         last_lower, last_upper = data[last + k], data[last + k + 1]
@@ -57,16 +57,20 @@ def lay_out(machine: Machine, at: Layout, run: RunState) -> None:
         memory[at.geometry + LAST_LOWER * panels + k] = last_lower
         memory[at.geometry + FIRST_WIDTH * panels + k] = first_upper - first_lower
         memory[at.geometry + LAST_WIDTH * panels + k] = last_upper - last_lower
+        while data[at.fixed_edges + fixed + 1] < inner_age:
+            fixed += 1
+        is_thin = is_used and not moves and data[at.is_thin + fixed] > 0
         for i in range(order):
-            node = i * panels + k
+            node, row = i * panels + k, i + order * is_thin
+            memory[at.entry_weights + node] = data[at.left + row]
             memory[at.inner_age + node] = inner_age
             memory[at.lower + node] = first_lower if lower_stands else -1.0
             memory[at.upper + node] = first_upper if upper_stands else -1.0
-            memory[at.trace_weights + node] = data[at.right + i] * upper_stands
+            memory[at.trace_weights + node] = data[at.right + row] * upper_stands
             memory[at.moving + node] = 1.0 * moves
             for j in range(order):
-                entry = data[at.lower_transport + i * order + j] * lower_stands
-                entry += data[at.upper_transport + i * order + j] * upper_stands
+                entry = data[at.lower_transport + row * order + j] * lower_stands
+                entry += data[at.upper_transport + row * order + j] * upper_stands
                 memory[at.transport + (i * order + j) * panels + k] = entry
 
 
@@ -98,7 +102,9 @@ def move(machine: Machine, at: Layout, share: float, is_closing: bool) -> None:
         for i in range(machine.order):
             node, weight = i * panels + k, splat(data[at.node_shares + i])
             inverse = splat(1.0) / (width * weight)
-            lift = where_zero(width, where_zero(last_width, zero, weight), splat(data[at.left + i]))
+            lift = where_zero(
+                width, where_zero(last_width, zero, weight), load(memory, at.entry_weights + node)
+            )
             store(memory, at.age + node, lower + width * splat(data[at.nodes + i]))
             store(memory, at.measure + node, width * weight)
             store(memory, at.inverse_measure + node, where_zero(has_density, zero, inverse))

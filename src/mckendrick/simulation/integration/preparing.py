@@ -17,6 +17,7 @@ from mckendrick.simulation.integration.timetable import Timetable, timetable
 from mckendrick.simulation.interface import Problem
 
 _MAX_BYTES = 4e8  # of one run's memory; two are alive at once
+_THOROUGH_ORDER = 5  # tuned: a run that needs so many nodes follows more jumps
 _SAME_WITHIN = 8  # snaps, as the timetable takes ages to be the same
 
 
@@ -64,8 +65,12 @@ def prepared(
     binding, structure = problem.binding, problem.binding.structure
     listing, edges = _listing(problem, implicit), resolution.edges
 
+    is_thorough = resolution.order >= _THOROUGH_ORDER
+
     def schedule() -> Timetable:
-        return timetable(marks, meshes.first_edges(marks) if edges is None else edges)
+        return timetable(
+            marks, meshes.first_edges(marks) if edges is None else edges, is_thorough=is_thorough
+        )
 
     def arrange() -> tuple[Arrangement, Projection | None]:
         made = Arrangement(listing, table, resolution.order, problem.outputs, binding)
@@ -76,7 +81,9 @@ def prepared(
         densities = (start.density for _, start in problem.starts)
         return structure.positions(kernels), structure.positions(densities)
 
-    table = structure.kept((marks, None if edges is None else edges.tobytes()), schedule)
+    table = structure.kept(
+        (marks, is_thorough, None if edges is None else edges.tobytes()), schedule
+    )
     in_kernels, in_starts = structure.kept((listing, problem.starts), positions)
     key = listing, table, resolution.order, problem.outputs
     arrangement, projection = binding.kept(key, in_kernels, arrange)

@@ -41,7 +41,16 @@ BLOCKS = (
 )
 _ROOMS = (
     *("state", "next_state", "stages", "work", "weights", "scratch"),
-    *("moving", "emphasis", "inverse_measure", "transport", "flux", "geometry", "roughness"),
+    *(
+        "moving",
+        "emphasis",
+        "entry_weights",
+        "inverse_measure",
+        "transport",
+        "flux",
+        "geometry",
+        "roughness",
+    ),
     *("size_now", "size_next", "largest", "floor", "inverse_scale", "group_sums"),
     *("fault_amounts", "fault_times", "sides"),
     *("base", "node_weights", "last_image", "last_correction", "directions", "images"),
@@ -51,6 +60,7 @@ _IN_DATA = (
     *(
         "highest_mode",
         "fixed_edges",
+        "is_thin",
         "pulse_ages",
         "basis",
         "primitive",

@@ -2,12 +2,14 @@
 
 The second run is finer than the first in every way at once: in its steps, its panels of age and its
 durations. So their difference holds every source of error, and the finer run is returned. If that
-is not enough, the clock that made the larger change gets more detail. Runs are compared over the
-first eighth of the time, then the first quarter, and so on: one that fails early is never finished.
+is not enough, the clock that made the larger change gets more detail. Where the first two runs
+part early, the next are first compared only that far: one that fails there is never finished.
 """
 
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from threading import Event
 
 import numpy as np
 
@@ -21,8 +23,10 @@ from mckendrick.simulation.integration.run import MAX_WORK, Run
 from mckendrick.simulation.interface import Outputs, Problem, Progress, Solution
 
 _LEAST_TIMES = 33  # outputs, so that each total's peak is seen and the estimate is steady
-_HORIZONS = (1 / 8, 1 / 4, 1 / 2)  # shares of the outputs, before all
-_WORTH_HORIZONS = 3e6  # tuned: the work of a first run for which they pay
+_GLIMPSE = 16  # the part of a run after which its work is known well enough
+_TELLING, _EARLY = 0.3, 0.6  # tuned: runs part early if so much of their change is so soon there
+_STALLING = 3.0  # tuned: a change that has fallen by less shows that more nodes alone will not do
+_WORTH_A_THREAD = 2e6  # tuned: the work that a run has left
 
 # Tuned: the work of a run that may be followed by another for what rtol does not bind, which are
 # flows and values, and profiles; and how many such runs there may be.
@@ -91,10 +95,10 @@ class _Ladder:
         self.problem, self.discretise, self.judge = problem, discretise, judge
         self.rtol, self.progress = rtol, progress
         self._outlook = _Outlook(rtol)
-        self._is_stiff = False
+        self._is_stiff, self._last_in_age = False, np.inf
         self._passes, self._shown = 0, 0.0
         self.rows = len(problem.outputs.times)
-        self.finest = self._rung(levels.first(rtol))
+        self.finest = self._rung(levels.first(discretise(problem, 0).problem, rtol))
         self.pairs: dict[Clocks, tuple[_Rung, _Rung]] = {}
 
     def _rung(self, level: Level) -> _Rung:
@@ -114,6 +118,30 @@ class _Ladder:
             self._is_stiff |= rung.run.is_stiff
         return {key: x[: self.rows] for key, x in rung.discretised.finish(rung.run.arrays).items()}
 
+    def _catch_up(self) -> None:
+        """Where it pays, the coarser runs get to the horizon meanwhile, on a second core."""
+        runs = {rung.run for pair in self.pairs.values() for rung in pair} - {self.finest.run}
+        behind = [run for run in runs if run.work_until(self.rows) > _WORTH_A_THREAD]
+        if not behind or self.finest.run.rows >= self.rows:
+            return
+        is_cancelled = Event()
+
+        def heed(_: float) -> None:
+            if is_cancelled.is_set():
+                raise CancelledError
+
+        def go() -> None:
+            for run in behind:
+                run.go(self.rows, rtol=self.rtol, report=heed)
+
+        with ThreadPoolExecutor(1) as pool:
+            others = pool.submit(go)
+            try:
+                self.arrays(self.finest)
+                others.result()
+            finally:
+                is_cancelled.set()
+
     def _change(self, clocks: Clocks, keys: tuple[str, ...] | None = None) -> Arrays:
         return change(*map(self.arrays, self.pairs[clocks]), keys)
 
@@ -129,7 +157,8 @@ class _Ladder:
             between = self._rung(fine.level._replace(duration=coarse.level.duration))
             self.pairs = {(AGE,): (coarse, between), (DURATION,): (between, fine)}
 
-    def _misses(self, peaks: Array) -> dict[Clocks, float]:
+    def _misses(self, peaks: Array | float) -> dict[Clocks, float]:
+        self._catch_up()
         fine = self.arrays(self.finest)
         changes = {clocks: self._change(clocks, self.judge.bound_keys) for clocks in self.pairs}
         return {clocks: self.judge.bound(x, fine, peaks) for clocks, x in changes.items()}
@@ -137,21 +166,36 @@ class _Ladder:
     def _shortfall(self, miss: float) -> float:
         """The miss is the coarser run's. The finest one's is less, as its panels are smoother."""
         coarse, fine = (x.run.roughness.sum() for x in self.pairs[(AGE,)])
-        return float(miss / self.rtol * min(fine / (coarse + 1e-300), 1.0))
+        is_stalling, self._last_in_age = miss * _STALLING > self._last_in_age, miss
+        is_stalling &= miss < _STALLING**2 * self.rtol  # and not just too coarse to converge
+        factor = _STALLING**2 if is_stalling else min(fine / (coarse + 1e-300), 1.0)
+        return float(factor * miss / self.rtol)
 
-    def _settle(self, peaks: Array) -> None:
-        """Until the changes meet the tolerance as far as the present horizon."""
-        while True:
-            misses = self._misses(peaks)
-            miss = sum(misses.values()) + self.finest.run.resolution.tolerance
-            if miss <= self.rtol:
-                return
-            if (AGE, DURATION) in self.pairs:
-                self._tell_apart()
-                continue
-            self._outlook.check(miss, self.finest.run)
-            worst = max(misses, key=misses.__getitem__)
-            self._raise(worst, self._shortfall(misses[worst]) if AGE in worst else 0.0)
+    def _refine_once(self, peaks: Array | float) -> bool:
+        """False if the changes already meet the tolerance, as far as the present horizon."""
+        misses = self._misses(peaks)
+        miss = sum(misses.values()) + self.finest.run.resolution.tolerance
+        if miss <= self.rtol:
+            return False
+        if (AGE, DURATION) in self.pairs:
+            self._tell_apart()
+            return self._refine_once(peaks)
+        self._outlook.check(miss, self.finest.run)
+        worst = max(misses, key=misses.__getitem__)
+        self._raise(worst, self._shortfall(misses[worst]) if AGE in worst else 0.0)
+        return True
+
+    def _settle_early(self) -> None:
+        """If the first two runs part early, the next are first compared only that far."""
+        ((clocks, first_pair),) = self.pairs.items()
+        if not clocks or self.problem.outputs.bound or not self._refine_once(0.0):
+            return
+        peaks = self.judge.peaks(self.arrays(first_pair[1]))
+        apart = self.judge.by_time(change(*map(self.arrays, first_pair)), peaks)
+        everything, self.rows = self.rows, int(np.argmax(apart >= _TELLING * apart.max())) + 2
+        while self.rows < _EARLY * everything and self._refine_once(peaks):
+            pass
+        self.rows = everything
 
     def _is_wanting(self, errors: Arrays, fine: Arrays) -> bool:
         work = self.finest.run.work
@@ -164,16 +208,13 @@ class _Ladder:
 
     def climb(self) -> tuple[Arrays, Arrays]:
         """The first run that meets the tolerance, or a cheap one after it, and its errors."""
-        everything = self.rows
-        peaks = self.judge.peaks(self.arrays(self.finest))
-        is_dear = self.finest.clocks and self.finest.run.work > _WORTH_HORIZONS
+        self.finest.run.go(max(self.rows // _GLIMPSE, 2), rtol=self.rtol)  # which shows its work
+        self._is_stiff = self.finest.run.is_stiff
         self._raise(self.finest.clocks)
-        for share in _HORIZONS if is_dear and not self.problem.outputs.bound else ():
-            self.rows = int(share * everything) + 1
-            self._settle(peaks)
-        self.rows = everything
+        self._settle_early()
         for spare in range(_SPARE_RUNS, -1, -1):
-            self._settle(0 * peaks)
+            while self._refine_once(0.0):
+                pass
             fine = self.arrays(self.finest)
             changes = list(map(self._change, self.pairs))
             errors = self.judge.errors(changes, fine, self.finest.run.resolution.tolerance)

@@ -70,10 +70,18 @@ class Run:
         return int(self._state["steps"])
 
     @property
+    def mean_step(self) -> float:
+        return float(self._state["time"] / max(self.steps, 1))
+
+    @property
     def work(self) -> float:
         """That of the whole run, at the pace so far."""
         done = self._state["evaluations"] * self._arrangement.cost
         return float(done * self._marks.until / (self._state["time"] + 1e-300))
+
+    def work_until(self, rows: int) -> float:
+        """What is left, if the run has begun."""
+        return self.work * max(rows - self.rows, 0) / len(self.problem.outputs.times)
 
     @property
     def roughness(self) -> Array:
@@ -144,6 +152,7 @@ class Run:
         else:
             self._start(is_stiff=True)
 
+    @np.errstate(all="ignore")
     def go(self, rows: int, *, rtol: float, report: Report = lambda _: None) -> None:
         """Until so many outputs are recorded."""
         while self.rows < rows:

@@ -17,7 +17,8 @@ _SNAP = 1e-11  # derived: far above the round-off in a breakpoint, as a share of
 _LAST_SEGMENT = 100  # snaps. It only shows the values just after the end
 
 # Tuned: jumps in the density are followed while they leave no more than these.
-_MOST_SEGMENTS, _MOST_MOVING = 2500, 160
+# Many jumps are each small, as in a table by single years, and are first tried without.
+_MOST_SEGMENTS, _MOST_MOVING = 2500, (40, 200)
 _MOST_EDGES = 2e7  # in a timetable, which then takes 300 MB
 
 
@@ -111,7 +112,7 @@ class _Moving:
         return Timetable(self.times, snap, fixed, first, last, self.most_at_once)
 
 
-def timetable(marks: Landmarks, fixed: Array) -> Timetable:
+def timetable(marks: Landmarks, fixed: Array, *, is_thorough: bool) -> Timetable:
     """With these `fixed` edges. A jump that is not followed is smeared over its
     panel, which costs a finer mesh or shows in the error."""
     snap = _SNAP * max(marks.until, marks.ages[1] if marks.ages else 0.0)
@@ -123,6 +124,6 @@ def timetable(marks: Landmarks, fixed: Array) -> Timetable:
     for jumps in filter(None, marks.jumps):
         more = _Moving([*cohorts, *jumps], marks, fixed, snap)
         added_segments = len(more.times) - len(marks.times)
-        if added_segments <= _MOST_SEGMENTS and more.most_at_once <= _MOST_MOVING:
+        if added_segments <= _MOST_SEGMENTS and more.most_at_once <= _MOST_MOVING[is_thorough]:
             cohorts, moving = [*cohorts, *jumps], more
     return moving.timetable(fixed, snap)

@@ -27,8 +27,9 @@ from mckendrick.simulation.renewal.stages import Shape, StageNumbers
 from mckendrick.simulation.renewal.survival import Survival
 from mckendrick.system.survival import extent
 
-_ORDERS = (3, 5, 8)  # nodes of a panel; after these, panels are halved
-_ORDERS_IF_FLAT = (2, 3, 5)  # where nothing changes with duration but by jumps
+_ORDERS = (4, 6, 8)  # nodes of a panel; after these, panels are halved
+_ORDERS_IF_FEW, _FEW_EDGES = (7, 10, 14), 2  # where one panel holds everybody
+_ORDERS_IF_FLAT = (3, 4, 6)  # where nothing changes with duration but by jumps
 _MOST_STAGES = 260
 _QUADRATURE = 16  # points on each piece
 _LEVELS = np.array([1.5, 4.0, 8.0, 14.0])  # tuned: cumulative hazards at which a panel ends
@@ -81,6 +82,8 @@ def first_edges(clock: Clock, run: Extent) -> Array:
     oldest_age = min(high, low + start + 100 * run.until)
     ranges = {"a": (low, oldest_age), "t": (0.0, run.until), "tau": (0.0, breaks[-1])}
     edges = landmarks.panels([*clock.weights, *clock.mixed], TAU, breaks, ranges)
+    is_only_cut = np.isin(edges[:-2], breaks) & np.isin(edges[2:], breaks)
+    edges = np.union1d(breaks, edges[1:-1][~is_only_cut])  # more nodes will do as well
     for level in np.interp(_LEVELS, hazard, durations):
         is_apart = np.abs(edges - level).min() > level / 4
         edges = np.union1d(edges, [level] * bool(is_apart and level < edges[-1]))
@@ -128,7 +131,8 @@ class DurationPanels:
     """Of a clock in numbers, at a `level` of detail."""
 
     def __init__(self, clock: Clock, edges: Array, level: int) -> None:
-        orders = _ORDERS_IF_FLAT if clock.is_stepped else _ORDERS
+        orders = _ORDERS_IF_FEW if len(edges) <= _FEW_EDGES else _ORDERS
+        orders = _ORDERS_IF_FLAT if clock.is_stepped else orders
         order = orders[min(level, len(orders) - 1)]
         edges = subdivide(edges, 2 ** max(level + 1 - len(orders), 0))
         if order * (len(edges) - 1) > _MOST_STAGES:
