@@ -119,7 +119,10 @@ class _Form:
         variables: Variables = {key: (("t",), solution.values[key]) for key in ("entered", "left")}
         for name, (key, dims, per) in self._series.items():
             for own, part in ((name, solution.values), (f"{name}_error", solution.errors)):
-                variables[own] = ("t", *dims), part[key] if per is None else part[key] / per
+                variables[own] = (
+                    ("t", *dims),
+                    part[key] if per is None else np.divide(part[key], per, out=part[key]),
+                )
         return self._grouping(variables)
 
     def dataset(self, solution: Solution) -> "xr.Dataset":
@@ -132,7 +135,10 @@ class _Form:
                 k: (dims, np.broadcast_to(0.0, x.shape)) for k, (dims, x) in variables.items()
             }
             self._blank = xr.Dataset(blanks, self._coordinates | self._grouping.coordinates)
-        return self._blank.copy(deep=True, data={key: x for key, (_, x) in variables.items()})
+        data = self._blank.copy(data={key: x for key, (_, x) in variables.items()})
+        for name in data.coords.keys() - data.xindexes.keys():  # an index cannot be changed
+            data.variables[name].values = data.variables[name].values.copy()
+        return data
 
 
 def simulate(

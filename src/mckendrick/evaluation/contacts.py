@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 from mckendrick.numerics.arrays import LANES
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import Pointer, load, splat, store
+from mckendrick.numerics.lanes import load, splat, store
+from mckendrick.numerics.pointers import Pointer
 
 if TYPE_CHECKING:
     from mckendrick.evaluation.interpreter import Machine

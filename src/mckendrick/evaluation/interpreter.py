@@ -14,7 +14,8 @@ from mckendrick.evaluation.contacts import contact
 from mckendrick.evaluation.special import gamma_tail, normal_tail
 from mckendrick.numerics.arrays import LANES, STRIDE
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import Lanes, Pointer, has_nan, load, splat, store, total, where_zero
+from mckendrick.numerics.lanes import Lanes, has_nan, load, splat, store, total, where_zero
+from mckendrick.numerics.pointers import Pointer
 from mckendrick.numerics.strides import add_products, add_scaled, store_four, zero_four
 
 

@@ -50,3 +50,8 @@ def cumulative(x: Array, y: Array) -> Array:
 def padded(count: int, unit: int = LANES) -> int:
     """The next multiple of a unit."""
     return -(-count // unit) * unit
+
+
+def aligned(room: Array) -> Array:
+    """From the first of its numbers that starts a line of the cache; at most 7 are lost."""
+    return room[-room.ctypes.data // room.itemsize % LANES :]

@@ -82,7 +82,7 @@ _NOTICE = _Notice()
 def first_call(function: Any, *args: Any) -> Any:
     """Call an entry point, saying so if it must be compiled. A full disk or a damaged cache
     costs only time."""
-    if getattr(function, "signatures", True):  # it has none with NUMBA_DISABLE_JIT
+    if getattr(function, "overloads", True):  # it has none with NUMBA_DISABLE_JIT
         return function(*args)
     with event.install_listener("numba:compile", _NOTICE):
         for _ in range(2 * len(_CACHED)):

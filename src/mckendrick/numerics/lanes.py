@@ -14,14 +14,9 @@ from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mckendrick.numerics.arrays import LANES, Array
+from mckendrick.numerics.pointers import Pointer
 
 Lanes: TypeAlias = Array
-Pointer: TypeAlias = Array  # in compiled code, the address of an array's first number
-
-
-def pointer(array: Array) -> Pointer:
-    """It is indexed like the array, with no count of references to keep and no negative index."""
-    return array
 
 
 def load(memory: Pointer, address: int) -> Lanes:
@@ -88,16 +83,6 @@ def _twin(function: Any, result: Any, *arguments: Any) -> Callable[[Any], Any]:
         return code
 
     return decorated
-
-
-@type_callable(pointer)  # type: ignore[untyped-decorator]
-def _pointer_type(_: Any) -> Any:
-    return lambda array: types.CPointer(array.dtype)
-
-
-@lower_builtin(pointer, types.Array)  # type: ignore[untyped-decorator]
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return context.make_array(signature.args[0])(context, builder, args[0]).data
 
 
 def _lanes_at(builder: Any, memory: Any, address: Any) -> Any:

@@ -4,7 +4,8 @@ from typing import TypeAlias
 
 from mckendrick.numerics.arrays import LANES
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import Lanes, Pointer, load, splat, store
+from mckendrick.numerics.lanes import Lanes, load, splat, store
+from mckendrick.numerics.pointers import Pointer
 
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 

@@ -42,7 +42,8 @@ def bad_value(what: str, value: float, where: dict[str, float], place: str) -> I
 def _points(node: Node, variable: Node, low: float, high: float, count: int) -> Array:
     """Points spread over a clock's range, and between each two breakpoints."""
     high = min(high, low + _ENDLESS_SPAN) if np.isinf(high) else high
-    edges = breakpoints([node], variable, low, high)
+    is_read = variable.value in node.free
+    edges = breakpoints([node] * is_read, variable, low, high)
     even = low + (high - low) * (np.arange(count) + 2**-0.5) / count
     middles = (edges[:-1] + edges[1:]) / 2
     return np.union1d(even, middles[:: 1 + len(middles) // 1000])

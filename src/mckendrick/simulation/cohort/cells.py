@@ -1,11 +1,10 @@
 """The machine's operations, each a compiled loop over the nodes."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from mckendrick.numerics.arrays import Array
+from mckendrick.evaluation.special import gamma_tail, normal_tail
 from mckendrick.numerics.jit import compiled, inlined
 from mckendrick.numerics.pointers import Pointer
 
@@ -144,43 +143,10 @@ def scalar_function(op: int, x: float, y: float) -> float:
     if op == LGAMMA:
         return math.lgamma(x)
     if op == GAMMA_TAIL:
-        return _gamma_tail(x, y)
+        return gamma_tail(x, y)
     if op == NORMAL_TAIL:
-        if x < 30:
-            return -np.log(math.erfc(x * 0.5**0.5) / 2)
-        return x * x / 2 + np.log((x + 1 / (x + 2 / (x + 3 / (x + 4 / x)))) * (2 * np.pi) ** 0.5)
+        return normal_tail(x)
     return np.tanh(x) if op == TANH else abs(x)
-
-
-@compiled
-def _gamma_tail(shape: float, x: float) -> float:
-    """As in numerics.tails: by the lower part's series, or by Legendre's continued fraction."""
-    front = shape * np.log(x) - x - math.lgamma(shape)
-    if x < shape + 1:
-        total = term = 1 / shape
-        while term > 1e-16 * total:
-            shape += 1
-            term *= x / shape
-            total += term
-        return -np.log(1 - np.exp(front) * total)
-    n = 12 + int(90 / x + min(2 * shape**0.5, 1e4))
-    fraction = x + 2 * n + 1 - shape
-    for k in range(n, 0, -1):
-        fraction = x + 2 * k - 1 - shape - k * (k - shape) / fraction
-    return np.log(fraction) - front
-
-
-def aligned(room: Array) -> Array:
-    """From the first of its numbers that starts a line of the cache; at most 7 are lost."""
-    return room[-room.ctypes.data % 64 // 8 :]
-
-
-def table_constants(steps: Any, arguments: int) -> Array:
-    """A table of one or two arguments as `table` reads it: each list of edges after its length,
-    and then the values."""
-    edges = [steps.edges_of(k) for k in range(arguments)] + [[]]
-    counted = (np.append(len(x), x) for x in edges[:2])
-    return np.concatenate([*counted, steps.values.ravel()])
 
 
 @compiled

@@ -8,13 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from mckendrick.errors import ConvergenceError, InputError, McKendrickError
+from mckendrick.errors import ConvergenceError, McKendrickError
 from mckendrick.numerics.arrays import Array
 from mckendrick.simulation.cohort.plan import Plan, Resolution
 from mckendrick.simulation.cohort.preparation import prepare
 from mckendrick.simulation.cohort.recording import record
 from mckendrick.simulation.cohort.run import Run, Size
 from mckendrick.simulation.cohort.scheme import Scheme
+from mckendrick.simulation.faults import negative_rate
 from mckendrick.simulation.interface import Outputs, Progress, Starts
 from mckendrick.system.system import System
 
@@ -145,10 +146,5 @@ class Passes:
             ends = (self.system.pools[end].owner for end in (link.source, link.target) if end)
             # A step that overshoots can make a rate negative for a moment, to no effect.
             if not amount <= 0.1 * self.rtol * min(sizes[end] for end in ends):
-                what = "negative" if np.isfinite(amount) else "undefined or infinite"
-                return InputError(
-                    f"{link.label} turns {what} at about t = {since:.4g}",
-                    "It must stay finite and 0 or more: write max(0, ...), or guard it with where.",
-                    link.place,
-                )
+                return negative_rate(link, amount, since)
         return None

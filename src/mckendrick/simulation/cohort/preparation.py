@@ -1,19 +1,13 @@
 """A system made ready for time stepping: point masses set apart, initial densities as functions."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
-import numpy as np
-
-from mckendrick.expressions import landmarks
 from mckendrick.expressions.algebra import rebuild, substitute
-from mckendrick.expressions.graph import ONE, TAU, ZERO, A, Node, T, apply, const, walk
+from mckendrick.expressions.graph import TAU, A, Node, T, apply
 from mckendrick.numerics.arrays import Array
 from mckendrick.simulation.interface import Starts
-from mckendrick.system.splitting import separate_arrivals, split, with_point_mass
-from mckendrick.system.system import Start, System
-
-MAX_CLASSES = 40
+from mckendrick.system.splitting import entry_classes, separate_arrivals, split, with_point_mass
+from mckendrick.system.system import Link, Start, System
 
 
 @dataclass(frozen=True)
@@ -26,43 +20,18 @@ class Prepared:
     started: dict[str, tuple[object, Array]] = field(default_factory=dict)
 
 
-def _entry_switch(node: Node) -> bool:
-    """Whether the node jumps with the age at entry, a - tau, and with nothing else."""
-    if node.op not in ("lt", "le", "table") or node.free != {"a", "tau"}:
-        return False
-    form = landmarks.linear_form(node.args[0] - (node.args[1] if node.op != "table" else 0))
-    return form is not None and form.get("a", 0) == -form.get("tau", np.nan)
-
-
 def _by_entry_age(system: System, name: str, found: dict[str, tuple[float, float]]) -> System:
     """Split a pool where its rates jump with the age at entry, which no cell could follow."""
-    low, high = system.ages
-    jumps = [node for node in walk(system.duration_terms(name)) if _entry_switch(node)]
-    edges = landmarks.breakpoints([substitute(node, {TAU: ZERO}) for node in jumps], A, low, high)
-    if not 2 < len(edges) <= MAX_CLASSES:
+    if not (parts := entry_classes(system, name)):
         return system
-    classes = {f"{name}:{i}": (edges[i], edges[i + 1]) for i in range(len(edges) - 1)}
-
-    def fixed(entry: float, root: Node) -> Node:
-        inside = {A: const(entry), TAU: ZERO}
-        nodes = walk([root], stop=lambda node: "tau" not in node.free)
-        return substitute(root, {n: substitute(n, inside) for n in nodes if _entry_switch(n)})
-
-    parts = [
-        (replace(system.pools[name], name=part), partial(fixed, min((x + y) / 2, x + 1)))
-        for part, (x, y) in classes.items()
-    ]
-    system = split(system, name, parts)
-    links = []
+    classes = {part.pool.name: part.ages for part in parts}
+    system = split(system, name, [(part.pool, part.read) for part in parts])
+    links: list[Link] = []
     for link in system.links:
-        if link.target != name:
+        if link.target == name:
+            links += [replace(link, target=x.pool.name, rate=link.rate * x.within) for x in parts]
+        else:
             links.append(link)
-            continue
-        for part, (x, y) in classes.items():
-            within = (apply("le", x, A) if x > low else ONE) * (
-                apply("lt", A, y) if y < high else ONE
-            )
-            links.append(replace(link, target=part, rate=link.rate * within))
     initial = {key: start for key, start in system.initial.items() if key != name}
     if name in system.initial:
         initial |= dict.fromkeys(classes, system.initial[name])

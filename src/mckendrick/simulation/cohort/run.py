@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mckendrick.numerics.arrays import Array, positions, subdivide
+from mckendrick.evaluation.tables import step_data
+from mckendrick.numerics.arrays import Array, aligned, positions, subdivide
 from mckendrick.numerics.jit import first_call
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.cohort import stepping
 from mckendrick.simulation.cohort.assembler import Shape, Value
-from mckendrick.simulation.cohort.cells import VECTOR_ROOM, aligned, table_constants
+from mckendrick.simulation.cohort.cells import VECTOR_ROOM
 from mckendrick.simulation.cohort.contacts import kernel_constants
 from mckendrick.simulation.cohort.machine import AGED, AXIS, DATA, RESULT, Machine, Z
 from mckendrick.simulation.cohort.plan import Axis, Plan, Resolution
@@ -96,7 +97,7 @@ class Run:
                 if value.op == "kernel":
                     constants.append(kernel_constants(value.data, plan.axes[None], resolution.age))
                 else:
-                    constants.append(table_constants(value.data, len(value.args)))
+                    constants.append(step_data(value.data))
             code[at, DATA] = 0 if value.op == "call" else stored[value.data]
         most = max(n // x.order for n, x in zip(size.nodes, size.details, strict=False)) + 2
         self.machine = Machine(

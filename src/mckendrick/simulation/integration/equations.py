@@ -59,7 +59,8 @@ def _non_negative(roots: Iterable[Node], negative_slots: frozenset[str]) -> set[
 
 def _factors(rate: Node) -> list[Node]:
     """Whose product has its sign."""
-    found, waiting = [], [rate]
+    found: list[Node] = []
+    waiting = [rate]
     while waiting:
         node = waiting.pop()
         if node.op in ("mul", "div") and len(found) + len(waiting) < _MOST_FACTORS:

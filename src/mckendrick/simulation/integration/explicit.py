@@ -3,7 +3,7 @@
 from mckendrick.evaluation.interpreter import Machine
 from mckendrick.numerics.arrays import Array
 from mckendrick.numerics.jit import compiled, entry_point
-from mckendrick.numerics.lanes import pointer
+from mckendrick.numerics.pointers import pointers
 from mckendrick.simulation.integration import norms, records, stepping
 from mckendrick.simulation.integration.records import STAGES, Layout, RunState
 from mckendrick.simulation.integration.stepping import Tables
@@ -100,9 +100,9 @@ def advance(
 ) -> int:
     """Step on until there is a reason to return, which is the result."""
     machine = Machine(
-        pointer(memory), pointer(code), pointer(data), at.panels, at.order, at.scratch
+        pointers(memory), pointers(code), pointers(data), at.panels, at.order, at.scratch
     )
-    tables = Tables(pointer(numbers), pointer(profiles), len(profiles) // at.outputs)
+    tables = Tables(pointers(numbers), pointers(profiles), len(profiles) // at.outputs)
     while run.evaluations < run.pause_at:
         if stepping.arrive(machine, at, run, tables):
             return records.FINISHED

@@ -10,7 +10,8 @@ import numpy as np
 from mckendrick.evaluation.interpreter import Machine, execute
 from mckendrick.numerics.arrays import LANES, Array
 from mckendrick.numerics.jit import compiled, entry_point
-from mckendrick.numerics.lanes import load, pointer, splat, store, total
+from mckendrick.numerics.lanes import load, splat, store, total
+from mckendrick.numerics.pointers import pointers
 from mckendrick.simulation.integration import norms, records, stepping
 from mckendrick.simulation.integration.records import HISTORY, Layout, RunState
 from mckendrick.simulation.integration.stepping import Tables
@@ -142,9 +143,9 @@ def advance(
 ) -> int:
     """As `explicit.advance`. Steps end at the outputs, since stiff slopes interpolate badly."""
     machine = Machine(
-        pointer(memory), pointer(code), pointer(data), at.panels, at.order, at.scratch
+        pointers(memory), pointers(code), pointers(data), at.panels, at.order, at.scratch
     )
-    tables = Tables(pointer(numbers), pointer(profiles), len(profiles) // at.outputs)
+    tables = Tables(pointers(numbers), pointers(profiles), len(profiles) // at.outputs)
     while run.evaluations < run.pause_at:
         if stepping.arrive(machine, at, run, tables):
             return records.FINISHED

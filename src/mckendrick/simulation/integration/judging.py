@@ -10,6 +10,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from mckendrick.numerics.arrays import Array
+from mckendrick.numerics.jit import entry_point, first_call
 from mckendrick.simulation.integration.problems import Arrays
 from mckendrick.simulation.interface import Outputs
 from mckendrick.system.system import System
@@ -34,13 +35,19 @@ def _by_density(errors: Array, people: Array, edges: Array) -> Array:
     return error / (size.max(axis=(0, 2), keepdims=True) + _TINY)
 
 
-def _spread(errors: Array) -> None:
-    """Make each error by band the largest of those next to it, in time and along the bands."""
-    for axis in (0, *range(2, errors.ndim)):
-        line = np.moveaxis(errors, axis, 0)
-        neighbours = np.maximum(line[:-1], line[1:])
-        line[:-1] = neighbours
-        np.maximum(line[1:], neighbours, out=line[1:])
+@entry_point
+def _spread(errors: Array, margin: float, earlier: Array, nearby: Array) -> None:
+    """Make each error the largest of those next to it, in time and along the bands, times a margin.
+    It is by time, profile and band. The last two arguments are room to work in."""
+    times, profiles, bands = errors.shape
+    for profile in range(profiles):
+        for time in range(times):
+            now, later = errors[time, profile], errors[min(time + 1, times - 1), profile]
+            for k in range(bands):
+                nearby[k + 1] = max(earlier[k] if time else 0.0, now[k], later[k])
+                earlier[k] = now[k]
+            for k in range(bands):
+                now[k] = margin * max(nearby[k], nearby[k + 1], nearby[k + 2])
 
 
 class Judge:
@@ -117,9 +124,14 @@ class Judge:
         """What room rtol leaves goes to cover an estimate that is too low."""
         margin = min(_ROOM * rtol / (self.bound(errors, fine) + _TINY), _MOST_MARGIN)
         for key, array in errors.items():
-            if key != "numbers":
-                _spread(array)
-            array *= max(margin, 1.0) if key in self.bound_keys else _MOST_MARGIN
+            factor = max(margin, 1.0) if key in self.bound_keys else _MOST_MARGIN
+            if key == "numbers":
+                array *= factor
+            elif array.size:
+                errors[key] = array = np.ascontiguousarray(array)
+                bands = array.shape[-1]
+                by_band = array.reshape(len(array), -1, bands)
+                first_call(_spread, by_band, factor, np.zeros(bands), np.zeros(bands + 2))
 
     def clip(self, arrays: Arrays) -> None:
         """A polynomial can take a count of nearly nobody just below zero."""

@@ -9,7 +9,6 @@ from mckendrick.simulation.integration.landmarks import Landmarks
 _WIDEST, _NARROWEST, _WIDENING = 1 / 8, 1 / 64, 0.7
 _OF_ROUGHNESS, _OF_WIDTH = 1 / 3, 0.6  # tuned: the powers in the number of parts that a panel needs
 _THIN = 0.1  # tuned: of the width of both neighbours
-_UNIMPORTANT = 1e-5  # tuned: the weight of roughness beyond the last age that anything reads
 
 
 def first_edges(marks: Landmarks) -> Array:
@@ -44,9 +43,9 @@ def is_thin(edges: Array) -> Array:
 
 
 def weighted(roughness: Array, edges: Array, last_read: float) -> Array:
-    """The form of a density matters only to those rates and bands that its people have yet to
-    meet."""
-    return roughness * np.where(edges[:-1] < last_read, 1.0, _UNIMPORTANT)
+    """The form of a density matters only to the rates and bands that its people have yet to meet.
+    Beyond them there is just the oldest age, so it matters as far as it lasts until then."""
+    return np.where(edges[:-1] < last_read, roughness, np.minimum(roughness, roughness[-1]))
 
 
 def refined(edges: Array, roughness: Array, *, cuts: float, narrowest: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions.graph import Node
-from mckendrick.numerics.arrays import LANES, Array
+from mckendrick.numerics.arrays import LANES, Array, aligned
 from mckendrick.simulation.integration import meshes
 from mckendrick.simulation.integration.arrangement import Arrangement
 from mckendrick.simulation.integration.landmarks import Landmarks
@@ -45,8 +45,7 @@ def _listing(problem: Problem, implicit: bool) -> Listing:
 
 
 def _memory(problem: Problem, arrangement: Arrangement, start: Initial) -> Array:
-    room = np.zeros(arrangement.size + LANES)
-    memory = room[-room.ctypes.data // room.itemsize % LANES :]  # lanes on lines of the cache
+    memory = aligned(np.zeros(arrangement.size + LANES))
     places, table = arrangement.places, arrangement.table
     memory[arrangement.given] = arrangement.listing.program.given_numbers(problem.binding)
     memory[places["snap"]] = _SAME_WITHIN * table.snap

@@ -3,7 +3,8 @@
 from mckendrick.evaluation.interpreter import Machine
 from mckendrick.numerics.arrays import LANES
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import Lanes, Pointer, load, splat, store, total
+from mckendrick.numerics.lanes import Lanes, load, splat, store, total
+from mckendrick.numerics.pointers import Pointer
 from mckendrick.simulation.integration.panels import LOWER_NOW, WIDTH_NOW
 from mckendrick.simulation.integration.records import Layout
 

@@ -98,11 +98,14 @@ class _Ladder:
         self._is_stiff, self._last_in_age = False, np.inf
         self._passes, self._shown = 0, 0.0
         self.rows = len(problem.outputs.times)
-        self.finest = self._rung(levels.first(discretise(problem, 0).problem, rtol))
+        self._discretised = {0: discretise(problem, 0)}
+        self.finest = self._rung(levels.first(self._discretised[0].problem, rtol))
         self.pairs: dict[Clocks, tuple[_Rung, _Rung]] = {}
 
     def _rung(self, level: Level) -> _Rung:
-        discretised = self.discretise(self.problem, level.duration)
+        if level.duration not in self._discretised:
+            self._discretised[level.duration] = self.discretise(self.problem, level.duration)
+        discretised = self._discretised[level.duration]
         run = Run(discretised.problem, level.resolution, is_stiff=self._is_stiff)
         return _Rung(level, discretised, run)
 
@@ -143,7 +146,8 @@ class _Ladder:
                 is_cancelled.set()
 
     def _change(self, clocks: Clocks, keys: tuple[str, ...] | None = None) -> Arrays:
-        return change(*map(self.arrays, self.pairs[clocks]), keys)
+        coarse, fine = map(self.arrays, self.pairs[clocks])
+        return change(coarse, fine, keys)
 
     def _raise(self, clocks: Clocks, shortfall: float = 0.0) -> None:
         coarse = self.finest
@@ -190,8 +194,9 @@ class _Ladder:
         ((clocks, first_pair),) = self.pairs.items()
         if not clocks or self.problem.outputs.bound or not self._refine_once(0.0):
             return
-        peaks = self.judge.peaks(self.arrays(first_pair[1]))
-        apart = self.judge.by_time(change(*map(self.arrays, first_pair)), peaks)
+        coarse, fine = map(self.arrays, first_pair)
+        peaks = self.judge.peaks(fine)
+        apart = self.judge.by_time(change(coarse, fine, ("numbers",)), peaks)
         everything, self.rows = self.rows, int(np.argmax(apart >= _TELLING * apart.max())) + 2
         while self.rows < _EARLY * everything and self._refine_once(peaks):
             pass
@@ -208,7 +213,9 @@ class _Ladder:
 
     def climb(self) -> tuple[Arrays, Arrays]:
         """The first run that meets the tolerance, or a cheap one after it, and its errors."""
-        self.finest.run.go(max(self.rows // _GLIMPSE, 2), rtol=self.rtol)  # which shows its work
+        glimpse = max(self.rows // _GLIMPSE, 2) if self.finest.clocks else self.rows
+        self._passes += 1
+        self.finest.run.go(glimpse, rtol=self.rtol, report=self._report)  # which shows its work
         self._is_stiff = self.finest.run.is_stiff
         self._raise(self.finest.clocks)
         self._settle_early()

@@ -164,6 +164,7 @@ class Run:
             self._check_faults(rtol)
             if status == records.FINISHED:
                 self.rows = rows
+                report(rows / len(self.problem.outputs.times))
                 break
             self._check_progress(status)
             report(state["time"] / self._marks.until)

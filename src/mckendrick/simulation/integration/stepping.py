@@ -7,7 +7,8 @@ import numpy as np
 from mckendrick.evaluation.interpreter import Machine, execute
 from mckendrick.numerics.arrays import LANES, STRIDE
 from mckendrick.numerics.jit import compiled
-from mckendrick.numerics.lanes import Pointer, load, splat, store
+from mckendrick.numerics.lanes import load, splat, store
+from mckendrick.numerics.pointers import Pointer
 from mckendrick.numerics.strides import add_scaled, store_four, zero_four
 from mckendrick.simulation.integration import norms, panels, projection
 from mckendrick.simulation.integration.records import Layout, RunState

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mckendrick.evaluation.tables import step_data
 from mckendrick.expressions.graph import ONE, A, Node, T, const, is_atom, walk
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.cohort.cells import table_constants
 from mckendrick.simulation.cohort.galerkin.assembler import NUMBERS, Assembler, Value
 from mckendrick.simulation.cohort.galerkin.families import BY_AGE, TIME_AXIS
 from mckendrick.system.system import System, pools_read
@@ -131,7 +131,7 @@ class Reading:
         """Where in the constants the node's table is, if it has one."""
         if node.op == "table" and node.value not in self._tables:
             self._tables[node.value] = len(self.constants)
-            self.constants = np.append(self.constants, table_constants(node.value, len(node.args)))
+            self.constants = np.append(self.constants, step_data(node.value))
         return self._tables.get(node.value, 0)
 
     def modes(self, node: Node, family: int) -> Value:

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from mckendrick.expressions.graph import TAU, A, Node, evaluate
-from mckendrick.numerics.arrays import LANES, Array
+from mckendrick.numerics.arrays import LANES, Array, aligned
 from mckendrick.numerics.jit import first_call
 from mckendrick.numerics.panels import rule
-from mckendrick.simulation.cohort.cells import VECTOR_ROOM, aligned
+from mckendrick.simulation.cohort.cells import VECTOR_ROOM
 from mckendrick.simulation.cohort.galerkin import machine
 from mckendrick.simulation.cohort.galerkin.bands import Bands, add_to_bands
 from mckendrick.simulation.cohort.galerkin.families import (
@@ -52,11 +51,6 @@ class Pass:
     ends: Array
     bands: dict[str, Array] = field(default_factory=dict)
     faulty: bool = False
-
-
-def _call(function: Any, *args: Any) -> Any:
-    """As `first_call`, whose own test for compiled code takes as long as a short step."""
-    return function(*args) if getattr(function, "overloads", True) else first_call(function, *args)
 
 
 def steps_of(times: Array, edges: Array) -> Array:
@@ -103,7 +97,7 @@ class Runner:
         """Lay out the lines at t = 0 and fill them. Gives each pool's total."""
         lines, totals = self._lines, []
         lines.used[BY_AGE:] = lines.old[BY_AGE:] = 0
-        if not _call(lay, mesh, lines, self._segments, -1, self._scratch):
+        if not first_call(lay, mesh, lines, self._segments, -1, self._scratch):
             raise UnsuitedError
         known = [self._at_start(family) for family in range(mesh.families)]
         for pool, (name, family) in enumerate(self.program.families.items()):
@@ -180,7 +174,7 @@ class Runner:
             else:
                 guesses = series[max(step - 1, 0), guessed].sum(axis=1, keepdims=True)
             own = self._machine(order, tolerance, guesses)
-            status = _call(machine.take_step, own, basis_of(order), lines, segments)
+            status = first_call(machine.take_step, own, basis_of(order), lines, segments)
             if status == machine.DIVERGED:
                 raise DivergedError(step)
             done.faulty |= status == machine.FAULTY
@@ -190,7 +184,7 @@ class Runner:
             done.ends[step + 1] = own.memory[own.places[program.ends]]
             for bands, registers in wanted.values() if rows[step] < rows[step + 1] else ():
                 fields = own.memory, own.places[registers]
-                _call(
+                first_call(
                     add_to_bands,
                     bands,
                     lines,
