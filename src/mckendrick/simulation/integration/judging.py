@@ -3,7 +3,7 @@
 A change is the error of the run before it, and so bounds that of the run after.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import accumulate, pairwise
 
@@ -24,9 +24,15 @@ _MOST_MARGIN = 3.0  # tuned: where a run gains little on the last, an estimate c
 _ROOM = 0.9  # of rtol, which the margin may fill
 
 
-def change(coarse: Arrays, fine: Arrays, keys: Sequence[str] | None = None) -> Arrays:
-    found = {key: fine[key] - coarse[key] for key in keys or fine}
-    return {key: np.abs(array, out=array) for key, array in found.items()}
+def change(coarse: Arrays, fine: Arrays, keys: Iterable[str]) -> Arrays:
+    return {key: np.abs(fine[key] - coarse[key]) for key in keys}
+
+
+def last_change(coarse: Arrays, fine: Arrays) -> Arrays:
+    """In the place of the coarse run, since new memory costs as much as a short run."""
+    for key, array in coarse.items():
+        np.abs(np.subtract(array, fine[key], out=array), out=array)
+    return coarse
 
 
 def _by_density(errors: Array, people: Array, edges: Array) -> Array:

@@ -18,9 +18,9 @@ _LATER_TIGHTENING = 2.0  # with a clock, after the second run: the steps are the
 _ORDERS = (2, 3, 4, 5, 6, 7, 8)  # nodes of a panel; after the last, all panels are halved
 _HIGH_ORDER_BELOW = 3e-6  # tuned: for such an rtol the lowest order is never enough
 _FEW_PANELS = 10  # tuned: nor is it for a run in which people can cross so many panels
-_STEPS_A_PANEL = 0.5  # tuned, times the order squared: a narrower panel would shorten the steps
+_STEPS_A_PANEL = 0.45  # tuned, times the order squared: a narrower panel would shorten the steps
 # Tuned: the parts of the neediest panel are a multiple of this power of the shortfall.
-_CUTS, _CUTS_POWER, _MOST_CUTS = 1.0, 0.4, 10
+_CUTS, _CUTS_POWER, _MOST_CUTS = 1.3, 0.4, 13
 
 
 class Level(NamedTuple):

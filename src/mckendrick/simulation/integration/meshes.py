@@ -8,6 +8,8 @@ from mckendrick.simulation.integration.landmarks import Landmarks
 # Tuned: panels are at most this share of the ages, and narrower where newborns change quickly.
 _WIDEST, _NARROWEST, _WIDENING = 1 / 8, 1 / 64, 0.7
 _OF_ROUGHNESS, _OF_WIDTH = 1 / 3, 0.6  # tuned: the powers in the number of parts that a panel needs
+_SAME_WAVES = 0.03  # tuned: a panel with this share of the next one's roughness is its source
+_AT_THE_END = 0.15  # tuned: an error in those who reach the oldest age is not passed on
 _THIN = 0.1  # tuned: of the width of both neighbours
 
 
@@ -45,7 +47,9 @@ def is_thin(edges: Array) -> Array:
 def weighted(roughness: Array, edges: Array, last_read: float) -> Array:
     """The form of a density matters only to the rates and bands that its people have yet to meet.
     Beyond them there is just the oldest age, so it matters as far as it lasts until then."""
-    return np.where(edges[:-1] < last_read, roughness, np.minimum(roughness, roughness[-1]))
+    return np.where(
+        edges[:-1] < last_read, roughness, _AT_THE_END * np.minimum(roughness, roughness[-1])
+    )
 
 
 def refined(edges: Array, roughness: Array, *, cuts: float, narrowest: float) -> Array:
@@ -56,6 +60,10 @@ def refined(edges: Array, roughness: Array, *, cuts: float, narrowest: float) ->
     """
     widths = np.diff(edges)
     needs = roughness**_OF_ROUGHNESS * widths**_OF_WIDTH
-    counts = np.maximum(np.round(cuts * needs / (needs.max() + 1e-300)), 1)
+    counts = cuts * needs / (needs.max() + 1e-300)
+    for k in reversed(range(len(widths) - 1)):  # waves that are lost early cannot be resolved later
+        if roughness[k] > _SAME_WAVES * roughness[k + 1] and counts[k + 1] > 1:
+            counts[k] = max(counts[k], counts[k + 1] * widths[k] / widths[k + 1])
+    counts = np.maximum(np.round(counts), 1)
     allowed = np.clip(widths // narrowest, 1, counts)
     return subdivide(edges, allowed if allowed.max() > 1 else counts)

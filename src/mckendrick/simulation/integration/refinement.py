@@ -6,6 +6,7 @@ is not enough, the clock that made the larger change gets more detail. Where the
 part early, the next are first compared only that far: one that fails there is never finished.
 """
 
+from collections.abc import Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,7 @@ import numpy as np
 from mckendrick.errors import ConvergenceError
 from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.simulation.integration import levels
-from mckendrick.simulation.integration.judging import Judge, change
+from mckendrick.simulation.integration.judging import Judge, change, last_change
 from mckendrick.simulation.integration.levels import AGE, DURATION, Level
 from mckendrick.simulation.integration.problems import Arrays, Discretise, Discretised, as_it_is
 from mckendrick.simulation.integration.run import MAX_WORK, Run
@@ -145,7 +146,7 @@ class _Ladder:
             finally:
                 is_cancelled.set()
 
-    def _change(self, clocks: Clocks, keys: tuple[str, ...] | None = None) -> Arrays:
+    def _change(self, clocks: Clocks, keys: Iterable[str]) -> Arrays:
         coarse, fine = map(self.arrays, self.pairs[clocks])
         return change(coarse, fine, keys)
 
@@ -168,12 +169,14 @@ class _Ladder:
         return {clocks: self.judge.bound(x, fine, peaks) for clocks, x in changes.items()}
 
     def _shortfall(self, miss: float) -> float:
-        """The miss is the coarser run's. The finest one's is less, as its panels are smoother."""
-        coarse, fine = (x.run.roughness.sum() for x in self.pairs[(AGE,)])
+        """The miss is the coarser run's. The finest one's is less, as its panels are smoother; and
+        where they were cut, by the square of that, since totals converge twice as fast."""
+        coarse, fine = (rung.run.roughness for rung in self.pairs[(AGE,)])
         is_stalling, self._last_in_age = miss * _STALLING > self._last_in_age, miss
-        is_stalling &= miss < _STALLING**2 * self.rtol  # and not just too coarse to converge
-        factor = _STALLING**2 if is_stalling else min(fine / (coarse + 1e-300), 1.0)
-        return float(factor * miss / self.rtol)
+        if is_stalling and miss < _STALLING**2 * self.rtol:  # and not just too coarse to converge
+            return _STALLING**2 * miss / self.rtol
+        smoothing = min(fine.sum() / (coarse.sum() + 1e-300), 1.0)
+        return float(miss / self.rtol * smoothing ** (2 if len(fine) > len(coarse) else 1))
 
     def _refine_once(self, peaks: Array | float) -> bool:
         """False if the changes already meet the tolerance, as far as the present horizon."""
@@ -223,7 +226,9 @@ class _Ladder:
             while self._refine_once(0.0):
                 pass
             fine = self.arrays(self.finest)
-            changes = list(map(self._change, self.pairs))
+            *earlier, last = self.pairs
+            changes = [self._change(clocks, fine) for clocks in earlier]
+            changes.append(last_change(*map(self.arrays, self.pairs[last])))
             errors = self.judge.errors(changes, fine, self.finest.run.resolution.tolerance)
             if not (spare and self._is_wanting(errors, fine)):
                 break
