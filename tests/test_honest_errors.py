@@ -22,11 +22,14 @@ def check(found, estimate, truth, allowed, noise=0.0):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("case", CASES)
-def test_simulation(case, seed):
+@pytest.mark.parametrize("method", ["auto", "cohort"])
+def test_simulation(case, seed, method):
     random = np.random.default_rng(seed)
     model, until, name, exact = case(random)
     rtol = (1e-3, 1e-4, 1e-6)[seed % 3]
-    result = mk.simulate(model, until, every=until / random.integers(3, 60), rtol=rtol)
+    result = mk.simulate(
+        model, until, every=until / random.integers(3, 60), rtol=rtol, method=method
+    )
     truth = np.array([exact(t) for t in result["t"].values])
     largest = max(exact(t) for t in np.linspace(0, until, 33))
     check(

@@ -67,7 +67,7 @@ def test_files(text, words, tmp_path):
 )
 def test_runs(rate, words):
     with pytest.raises(mk.ConvergenceError, match=words):
-        mk.simulate(with_rate(rate), 5)
+        mk.simulate(with_rate(rate), 5, method="cohort")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

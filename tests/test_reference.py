@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import mckendrick as mk
+
 CASES = json.loads((Path(__file__).parent / "data" / "expected.json").read_text())
 
 
@@ -47,8 +49,13 @@ def test_equilibria(case, answer):
 
 
 @cases("simulate")
-def test_simulate(case, answer):
-    found = answer("--until", case["until"], "--rtol", 1e-5)
+@pytest.mark.parametrize("is_cohort", [False, True], ids=["adaptive", "cohort"])
+def test_simulate(case, answer, is_cohort):
+    """By both of the solvers that accept the model."""
+    clocks = {x for part in mk.load(case["model"]).compartments.values() for x in part.clocks}
+    method = "renewal" if "duration" in clocks else "lines" if clocks else "ode"
+    method = "cohort" if is_cohort else method
+    found = answer("--until", case["until"], "--rtol", 1e-5, "--method", method)
     assert found["t"][-1] == case["until"]
     for name, value in case["expect"].items():
         largest = max(found["totals"][name])

@@ -138,7 +138,7 @@ class Arrangement:
             **dict.fromkeys(by_group, listing.groups),
             **dict.fromkeys(("fault_amounts", "fault_times"), len(listing.faults)),
             "sides": listing.events,
-            **dict.fromkeys(("base", "node_weights", "last_image", "last_correction"), iterating),
+            **dict.fromkeys(("known", "node_weights", "last_image", "last_correction"), iterating),
             **dict.fromkeys(("directions", "images"), records.HISTORY * iterating),
         }
         for name, room in rooms.items():

@@ -1,6 +1,6 @@
 """Adaptive steps by an L-stable diagonally implicit pair, for stiff stretches of a run.
 
-Each stage solves Z = base + h g f(Z) by the iteration Z <- Z + P^-1 (base + h g f(Z) - Z), with P
+Each stage solves Z = known + h g f(Z) by the iteration Z <- Z + P^-1 (known + h g f(Z) - Z), with P
 from `factorisation`. That is Newton's method where P holds the whole Jacobian. Anderson's
 acceleration, which for a linear f is GMRES, makes up for what P leaves out.
 """
@@ -87,14 +87,14 @@ def _solve_stage(machine: Machine, at: Layout, run: RunState, time: float, slope
     memory, diagonal = machine.memory, machine.memory[at.diagonal_step]
     for iteration in range(HISTORY + 1):
         stepping.find_slopes(machine, at, run, time, slopes)
-        _mix(machine, at, at.base, -1.0, at.people, at.residual)
+        _mix(machine, at, at.known, -1.0, at.people, at.residual)
         _mix(machine, at, at.residual, diagonal, slopes, at.residual)
         execute(machine, at.solve_code, at.ones)
         size = norms.relative(machine, at, at.correction)
         if size <= _CONVERGED * run.tolerance:
             _mix(machine, at, at.people, 1.0, at.correction, at.people)
             for i in range(0, at.unknowns, LANES):
-                change = load(memory, at.people + i) - load(memory, at.base + i)
+                change = load(memory, at.people + i) - load(memory, at.known + i)
                 store(memory, slopes + i, change / splat(diagonal))
             return True
         if size == np.inf:
@@ -114,8 +114,8 @@ def _try_step(machine: Machine, at: Layout, run: RunState, later: float) -> floa
         slopes = at.stages + stage * at.unknowns
         for k in range(stage):
             memory[at.weights + k] = step * IMPLICIT[stage, k]
-        stepping.combine(machine, at, stage, True, at.base)
-        _mix(machine, at, at.base, diagonal, slopes - at.unknowns, at.people)
+        stepping.combine(machine, at, stage, True, at.known)
+        _mix(machine, at, at.known, diagonal, slopes - at.unknowns, at.people)
         if stage == 1:
             norms.set_scales(machine, at, at.people, step <= run.short_step)
             _set_weights(machine, at)

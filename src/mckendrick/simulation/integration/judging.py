@@ -124,6 +124,9 @@ class Judge:
         apart[-_AHEAD:] = apart[-1]
         if self.outputs.bound:  # the timing of an outbreak says nothing of its final counts
             apart[-1, tallies] = final
+        if "bands" in errors:
+            least = _ROUNDOFF * self.peaks(fine)[self._aged, None]
+            errors["bands"] += tolerance * np.abs(fine["bands"]) + least
         return errors | {"numbers": apart}
 
     def widen(self, errors: Arrays, fine: Arrays, rtol: float) -> None:
@@ -141,10 +144,10 @@ class Judge:
 
     def clip(self, arrays: Arrays) -> None:
         """A polynomial can take a count of nearly nobody just below zero."""
-        values = arrays["numbers"][:, self.columns["values"]].copy()
-        for array in arrays.values():
+        numbers = arrays["numbers"]
+        counts = [numbers[:, own] for name, own in self.columns.items() if name != "values"]
+        for array in (*counts, *(x for key, x in arrays.items() if key != "numbers")):
             np.maximum(array, 0, out=array)
-        arrays["numbers"][:, self.columns["values"]] = values
 
     def cut_off(self, fine: Arrays) -> float:
         """Those who reached the oldest age of the panels, over the smallest compartment."""

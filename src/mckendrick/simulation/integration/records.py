@@ -53,7 +53,7 @@ _ROOMS = (
     ),
     *("size_now", "size_next", "largest", "floor", "inverse_scale", "group_sums"),
     *("fault_amounts", "fault_times", "sides"),
-    *("base", "node_weights", "last_image", "last_correction", "directions", "images"),
+    *("known", "node_weights", "last_image", "last_correction", "directions", "images"),
 )
 _IN_DATA = (
     *("nodes", "node_shares", "left", "right", "lower_transport", "upper_transport"),
