@@ -41,10 +41,11 @@ def test_the_orders_of_a_band_and_of_a_total(nodes):
     times, counts = np.linspace(0, 5, 21), np.array([8, 16, 32])
     problem = problem_of(binding_of(model), Outputs(times, {"bands": np.array([0, 2.0, 6])}))
 
+    def people(t, oldest):
+        return integrate(lambda a: (2 + np.sin(a - t)) * np.exp(-0.1 * a), 0, oldest)
+
     def exact(oldest):
-        return [
-            integrate(lambda a: (2 + np.sin(a - t)) * np.exp(-0.1 * a), 0, oldest) for t in times
-        ]
+        return [people(t, oldest) for t in times]
 
     errors = []
     for count in counts:

@@ -1,5 +1,7 @@
 """The solver for models without a clock, against closed forms and SciPy."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from building import build, error_of, solved, total, way
@@ -124,7 +126,7 @@ def test_pulses_changes_and_seasons():
     result = simulate(build("S I* V", flows, initial={"S": 1, "I": 0.01}, **more), 30, rtol=1e-8)
     state = np.array([0.9, 0.01])
     stops = [0, 5, 7, 9.5, 12, 14, 17.25, 19, 21, 26, 28, 30]
-    for start, end in zip(stops, stops[1:], strict=False):
+    for start, end in pairwise(stops):
         rate = (0.4 if start < 17.25 else 0.2) * (1 + 0.5 * (start % 7 < 5))
         change = lambda _, y, rate=rate: rate * y[0] * y[1] * np.array([-1, 1]) - [0, 0.2 * y[1]]  # noqa: E731
         state = solved(change, state, [start, end])[-1] * [0.9 if end in (9.5, 30) else 1, 1]

@@ -52,7 +52,8 @@ def test_equilibria(case, answer):
 @pytest.mark.parametrize("is_cohort", [False, True], ids=["adaptive", "cohort"])
 def test_simulate(case, answer, is_cohort):
     """By both of the solvers that accept the model."""
-    clocks = {x for part in mk.load(case["model"]).compartments.values() for x in part.clocks}
+    model = mk.load(Path(case["model"]).stem)
+    clocks = {x for part in model.compartments.values() for x in part.clocks}
     method = "renewal" if "duration" in clocks else "lines" if clocks else "ode"
     method = "cohort" if is_cohort else method
     found = answer("--until", case["until"], "--rtol", 1e-5, "--method", method)

@@ -74,9 +74,10 @@ def test_the_loops_run_without_the_compiler():
         from building import build, way
         import mckendrick as mk
         stay = way("N", stay={"distribution": "gamma", "mean": 2, "sd": 1.3})
+        rate = "0.1 * contact(N, 1 + (a < 4) * (b < 2))"
         for model in (
             build("N M", [("N", "M", 0.5), ("M", None, 1e6)], initial={"N": 1}),
-            build("N:a", [("N", None, "0.1 * contact(N, 1 + (a < 4) * (b < 2))")], 9, initial={"N": 1}),
+            build("N:a", [("N", None, rate)], 9, initial={"N": 1}),
             build("N:d", [stay], initial={"N": 1}),
         ):
             result = mk.simulate(model, 0.5, every=0.25, rtol=1e-2)
