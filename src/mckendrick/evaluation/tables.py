@@ -3,12 +3,14 @@
 import numpy as np
 
 from mckendrick.data.steps import Steps
+from mckendrick.errors import ConvergenceError
 from mckendrick.evaluation.operators import kernel_matrix, oblique_switches
 from mckendrick.expressions.graph import A, B, Node, sample, walk
 from mckendrick.expressions.landmarks import breakpoints
 from mckendrick.numerics.arrays import Array, padded
 from mckendrick.numerics.panels import Mesh
 
+_MOST_NODES = 2000  # derived: a smooth kernel's matrix then takes 32 MB
 JUMPS = frozenset({"lt", "le", "eq", "table"})  # the operations that are flat between their jumps
 
 
@@ -31,6 +33,8 @@ def kernel_data(core: Node, mesh: Mesh) -> Array:
         modes, edges = 1, breakpoints([core], A, *mesh.edges[[0, -1]])
         middles = (edges[1:] + edges[:-1]) / 2
         matrix = sample(core, {A: middles[:, None], B: middles})
+    elif mesh.size > _MOST_NODES:
+        raise ConvergenceError("a contact kernel needs too many panels of age", "Loosen rtol.")
     else:
         modes, edges, rule = mesh.order, mesh.edges, mesh.rule
         from_moments = np.kron(np.diag(1 / mesh.widths), rule.at_nodes * (2 * np.arange(modes) + 1))

@@ -99,6 +99,8 @@ class Arrangement:
         words = program.starts["pulse"] - program.starts["rates"]
         self.cost = _COST_OF_CALLS + _COST_OF_UNKNOWN * self.unknowns
         self.cost += _COST_OF_WORD * words * max(nodes / LANES, 1)
+        kernels = (self._data[1 + k] for x, k in program.tables.items() if isinstance(x, Node))
+        self.cost += _COST_OF_WORD * sum(map(len, kernels)) / 2
 
     def _store(self, array: Array) -> int:
         self._data.append(np.ravel(array))

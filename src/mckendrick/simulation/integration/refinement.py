@@ -8,9 +8,11 @@ part early, the next are first compared only that far: one that fails there is n
 
 from collections.abc import Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +21,9 @@ from mckendrick.numerics.arrays import Array, distinct, positions
 from mckendrick.simulation.integration import levels
 from mckendrick.simulation.integration.judging import Judge, change, last_change
 from mckendrick.simulation.integration.levels import AGE, DURATION, Level
+from mckendrick.simulation.integration.outlook import Outlook
 from mckendrick.simulation.integration.problems import Arrays, Discretise, Discretised, as_it_is
-from mckendrick.simulation.integration.run import MAX_WORK, Run
+from mckendrick.simulation.integration.run import Run
 from mckendrick.simulation.interface import Outputs, Problem, Progress, Solution
 
 _LEAST_TIMES = 33  # outputs, so that each total's peak is seen and the estimate is steady
@@ -33,9 +36,6 @@ _WORTH_A_THREAD = 2e6  # tuned: the work that a run has left
 # flows and values, and profiles; and how many such runs there may be.
 _CHEAP_FOR_FLOWS, _CHEAP_FOR_PROFILES, _SPARE_RUNS = 2e7, 3e5, 3
 
-_WORK_BEFORE_OUTLOOK = 1e9  # tuned: cheaper runs may still be too coarse to show the convergence
-_HOPED_GAIN = 2.0  # of two more runs, at the least
-_MOST_RUNS, _MOST_PANELS = 20, 5000
 _CUT_OFF = 0.01  # of rtol: the people who may reach the end of an endless age
 
 Clocks = tuple[str, ...]
@@ -54,32 +54,10 @@ class _Rung:
         return (AGE,) * has_age + (DURATION,) * (not self.discretised.is_exact)
 
 
-class _Outlook:
-    """Gives up once the runs so far show that the tolerance would cost too much."""
-
-    def __init__(self, rtol: float) -> None:
-        self.rtol = rtol
-        self._past: list[tuple[float, float]] = []
-
-    def _is_hopeless(self, miss: float, run: Run) -> bool:
-        if len(self._past) >= _MOST_RUNS or run.table.panels >= _MOST_PANELS:
-            return True
-        if run.resolution.tolerance <= levels.LEAST_TOLERANCE or not np.isfinite(miss):
-            return True
-        if len(self._past) < 2 or run.work < _WORK_BEFORE_OUTLOOK:
-            return False
-        earlier_miss, earlier_work = self._past[-2]
-        gain = max(earlier_miss / miss, _HOPED_GAIN)
-        growth = max(run.work / earlier_work, 1.0)
-        return bool(run.work * growth ** (np.log(miss / self.rtol) / np.log(gain)) > MAX_WORK)
-
-    def check(self, miss: float, run: Run) -> None:
-        if self._is_hopeless(miss, run):
-            raise ConvergenceError(
-                f"the simulation cannot meet rtol {self.rtol:g}: it reached {miss:.1e}",
-                "Loosen rtol or shorten the run. A very fast rate, or chaos, has this effect.",
-            )
-        self._past.append((miss, run.work))
+class _Estimate(NamedTuple):
+    values: Arrays
+    errors: Arrays
+    steps: int
 
 
 class _Ladder:
@@ -95,7 +73,7 @@ class _Ladder:
     ) -> None:
         self.problem, self.discretise, self.judge = problem, discretise, judge
         self.rtol, self.progress = rtol, progress
-        self._outlook = _Outlook(rtol)
+        self._outlook = Outlook(rtol)
         self._is_stiff, self._last_in_age = False, np.inf
         self._passes, self._shown = 0, 0.0
         self.rows = len(problem.outputs.times)
@@ -205,8 +183,19 @@ class _Ladder:
             pass
         self.rows = everything
 
-    def _is_wanting(self, errors: Arrays, fine: Arrays) -> bool:
-        work = self.finest.run.work
+    def _settled(self) -> _Estimate:
+        while self._refine_once(0.0):
+            pass
+        fine, run = self.arrays(self.finest), self.finest.run
+        *earlier, last = self.pairs
+        changes = [self._change(clocks, fine) for clocks in earlier]
+        changes.append(last_change(*map(self.arrays, self.pairs[last])))
+        return _Estimate(
+            fine, self.judge.errors(changes, fine, run.resolution.tolerance), run.steps
+        )
+
+    def _is_wanting(self, found: _Estimate) -> bool:
+        (fine, errors, _), work = found, self.finest.run.work
         if self.problem.outputs.bound or work > _CHEAP_FOR_FLOWS:
             return False
         if self.finest.run.resolution.tolerance <= levels.LEAST_TOLERANCE:
@@ -214,7 +203,7 @@ class _Ladder:
         is_rough = work < _CHEAP_FOR_PROFILES and self.judge.in_profiles(errors, fine) > self.rtol
         return is_rough or self.judge.unbound(errors, fine) > self.rtol
 
-    def climb(self) -> tuple[Arrays, Arrays]:
+    def climb(self) -> _Estimate:
         """The first run that meets the tolerance, or a cheap one after it, and its errors."""
         glimpse = max(self.rows // _GLIMPSE, 2) if self.finest.clocks else self.rows
         self._passes += 1
@@ -222,19 +211,15 @@ class _Ladder:
         self._is_stiff = self.finest.run.is_stiff
         self._raise(self.finest.clocks)
         self._settle_early()
-        for spare in range(_SPARE_RUNS, -1, -1):
-            while self._refine_once(0.0):
-                pass
-            fine = self.arrays(self.finest)
-            *earlier, last = self.pairs
-            changes = [self._change(clocks, fine) for clocks in earlier]
-            changes.append(last_change(*map(self.arrays, self.pairs[last])))
-            errors = self.judge.errors(changes, fine, self.finest.run.resolution.tolerance)
-            if not (spare and self._is_wanting(errors, fine)):
-                break
-            self.pairs = {}
-            self._raise(self.finest.clocks)
-        return fine, errors
+        found = self._settled()
+        with suppress(ConvergenceError):  # the tolerance is met, whatever comes of these
+            for _ in range(_SPARE_RUNS):
+                if not self._is_wanting(found):
+                    break
+                self.pairs = {}
+                self._raise(self.finest.clocks)
+                found = self._settled()
+        return found
 
 
 def _with_more_times(outputs: Outputs) -> tuple[Outputs, Array | slice]:
@@ -264,7 +249,7 @@ def refine(
     judge, rows = structure.kept(("judge", problem.outputs), partial(_judge, problem))
     problem = Problem(problem.binding, problem.starts, judge.outputs)
     ladder = _Ladder(problem, discretise, judge, rtol, progress)
-    fine, errors = ladder.climb()
+    fine, errors, steps = ladder.climb()
     is_endless = structure.system.aged and np.isinf(structure.system.ages[1])
     if is_endless and judge.cut_off(fine) > _CUT_OFF * rtol:
         raise ConvergenceError(
@@ -272,6 +257,4 @@ def refine(
         )
     judge.widen(errors, fine, rtol)
     judge.clip(fine)
-    return Solution(
-        judge.by_name(fine, rows), judge.by_name(errors, rows), method, ladder.finest.run.steps
-    )
+    return Solution(judge.by_name(fine, rows), judge.by_name(errors, rows), method, steps)

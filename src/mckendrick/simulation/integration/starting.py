@@ -80,6 +80,8 @@ def initial(problem: Problem, arrangement: Arrangement, projection: Projection |
             count = abs(people.sum())
         else:
             count = binding.number(start.density)
+            if not (pool.is_signed or 0 <= count < np.inf):
+                raise bad_value(f"the initial value of {pool.owner}", count, {}, start.place)
             state[place + listing.fields * (nodes - 1)] += count
         sizes[listing.group_of[place]] += count
     return Initial(state, _floors(sizes, listing.sensitive))

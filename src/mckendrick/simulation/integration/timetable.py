@@ -19,7 +19,7 @@ _LAST_SEGMENT = 100  # snaps. It only shows the values just after the end
 # Tuned: jumps in the density are followed while they leave no more than these.
 # Many jumps are each small, as in a table by single years, and are first tried without.
 _MOST_SEGMENTS, _MOST_MOVING = 2500, (40, 200)
-_MOST_EDGES = 2e7  # in a timetable, which then takes 300 MB
+_MOST_EDGES = 4e6  # in a timetable, which then takes 64 MB
 
 
 @dataclass(frozen=True, eq=False)
