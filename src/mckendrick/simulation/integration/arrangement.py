@@ -1,6 +1,7 @@
 """The arrays that the compiled loops read, for one program on one timetable."""
 
 from collections.abc import Hashable, Iterator
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -21,6 +22,7 @@ from mckendrick.system.binding import Binding
 _COST_OF_CALLS, _COST_OF_WORD, _COST_OF_UNKNOWN = 60.0, 0.4, 1.0
 
 
+@cache
 def _reference_panel(order: int) -> dict[str, Array]:
     """The matrices of `panels` on [0, 1], with polynomials by falling powers of x - 1/2. Each
     `primitive` is the share of a node's people below a point, and has a lane of its own.

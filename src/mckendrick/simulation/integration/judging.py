@@ -149,10 +149,12 @@ class Judge:
         for array in (*counts, *(x for key, x in arrays.items() if key != "numbers")):
             np.maximum(array, 0, out=array)
 
-    def cut_off(self, fine: Arrays) -> float:
-        """Those who reached the oldest age of the panels, over the smallest compartment."""
+    def cut_off(self, fine: Arrays, errors: Arrays) -> float:
+        """Those who reached the oldest age of the panels, over the smallest compartment. What
+        a polynomial lets through before its time falls with each run, and does not count."""
         peaks = self.peaks(fine)
-        return float(fine["numbers"][-1, -1] / peaks[peaks > 0].min(initial=np.inf))
+        people = fine["numbers"][-1, -1] - errors["numbers"][-1, -1]
+        return float(people / peaks[peaks > 0].min(initial=np.inf))
 
     def by_name(self, arrays: Arrays, rows: Array | slice) -> Arrays:
         """As a Solution has them, at some of the times."""

@@ -10,6 +10,8 @@ _WIDEST, _NARROWEST, _WIDENING = 1 / 8, 1 / 64, 0.7
 _OF_ROUGHNESS, _OF_WIDTH = 1 / 3, 0.6  # tuned: the powers in the number of parts that a panel needs
 _SAME_WAVES = 0.03  # tuned: a panel with this share of the next one's roughness is its source
 _AT_THE_END = 0.15  # tuned: an error in those who reach the oldest age is not passed on
+_MANY_COHORTS, _MOST_GAPS = 4, 200  # tuned: equal gaps that make a beat, and those that are tried
+_ROUNDOFF = 1e-9
 _THIN = 0.1  # tuned: of the width of both neighbours
 
 
@@ -35,6 +37,27 @@ def narrowest(marks: Landmarks) -> float:
     assert marks.edges is not None
     share = _NARROWEST if marks.has_births else _WIDEST
     return min(float(np.diff(marks.edges).min()), share * marks.span)
+
+
+def _beat(marks: Landmarks) -> float | None:
+    """The time between the cohorts that carry jumps, if many come at a regular one."""
+    cohorts = np.array([*marks.carried, *(x for jumps in marks.jumps for x in jumps)])
+    gaps = np.diff(np.unique(cohorts @ (1, -1)))
+    gaps = gaps[gaps > _ROUNDOFF * marks.until]
+    counts = np.isclose(gaps[:_MOST_GAPS, None], gaps, rtol=_ROUNDOFF, atol=0).sum(axis=1)
+    return float(gaps[counts.argmax()]) if counts.max(initial=0) >= _MANY_COHORTS else None
+
+
+def in_step(edges: Array, marks: Landmarks) -> Array:
+    """With the edges that no rate needs moved onto a lattice that divides the beat of the jumps,
+    as of yearly pulses. All those jumps then reach an edge at once, which makes far fewer stops."""
+    if marks.edges is None or (beat := _beat(marks)) is None:
+        return edges
+    unit = beat / np.ceil(beat / np.diff(edges)[~is_thin(edges)].min() - _ROUNDOFF)
+    free = np.setdiff1d(edges, marks.edges)
+    moved = edges[0] + unit * np.unique(np.round((free - edges[0]) / unit))
+    is_apart = np.abs(moved[:, None] - marks.edges).min(axis=1, initial=np.inf) > unit / 2
+    return np.union1d(marks.edges, moved[is_apart & (moved < edges[-1])])
 
 
 def is_thin(edges: Array) -> Array:

@@ -67,9 +67,8 @@ def prepared(
     is_thorough = resolution.order >= _THOROUGH_ORDER
 
     def schedule() -> Timetable:
-        return timetable(
-            marks, meshes.first_edges(marks) if edges is None else edges, is_thorough=is_thorough
-        )
+        fixed = meshes.in_step(meshes.first_edges(marks) if edges is None else edges, marks)
+        return timetable(marks, fixed, is_thorough=is_thorough)
 
     def arrange() -> tuple[Arrangement, Projection | None]:
         made = Arrangement(listing, table, resolution.order, problem.outputs, binding)

@@ -251,7 +251,7 @@ def refine(
     ladder = _Ladder(problem, discretise, judge, rtol, progress)
     fine, errors, steps = ladder.climb()
     is_endless = structure.system.aged and np.isinf(structure.system.ages[1])
-    if is_endless and judge.cut_off(fine) > _CUT_OFF * rtol:
+    if is_endless and judge.cut_off(fine, errors) > _CUT_OFF * rtol:
         raise ConvergenceError(
             "people keep reaching the end of a clock that has none", "Give [age] a finite max."
         )
