@@ -64,6 +64,7 @@ class Observing:
             tallies=tuple(self._tallies),
             fields=tuple(self._fields),
             field_bands=self._edges if len(self._edges) else None,
+            wants_errors=False,
         )
         self._structure = Structure(
             replace(self._system, values=self._values), structure.parameters

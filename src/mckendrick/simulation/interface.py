@@ -38,6 +38,8 @@ class Outputs:
     tallies    cumulative counts. Each list of them in `bound` must meet the tolerance at the end,
                against its sum
     fields     expressions of age, which are integrated over each of `field_bands`
+
+    Unless it `wants_errors`, a solution may have none. It meets the tolerance all the same.
     """
 
     times: Array
@@ -47,6 +49,7 @@ class Outputs:
     bound: tuple[tuple[int, ...], ...] = ()
     fields: tuple[Node, ...] = ()
     field_bands: Array | None = None
+    wants_errors: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 
 from mckendrick.errors import ConvergenceError, InputError, NotApplicable, suggest
@@ -21,6 +22,7 @@ class Choice:
     refusals: dict[str, str]
 
 
+@cache
 def _solver(name: str) -> Solver:
     return import_module(f"mckendrick.simulation.{name}.solver").SOLVER
 

@@ -3,8 +3,7 @@
 A change is the error of the run before it, and so bounds that of the run after.
 """
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Iterable
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -103,17 +102,18 @@ class Judge:
     def unbound(self, errors: Arrays, fine: Arrays) -> float:
         """Likewise in a value, a flow or a count, against its own largest."""
         largest = np.abs(fine["numbers"][1:, self._unbound]).max(axis=0) + _TINY
-        return float(np.fmax.reduce(errors["numbers"][-1, self._unbound] / largest, initial=0.0))
+        worst = errors["numbers"][1:, self._unbound].max(axis=0)
+        return float(np.fmax.reduce(worst / largest, initial=0.0))
 
     def in_profiles(self, errors: Arrays, fine: Arrays) -> float:
         edges = {**self.outputs.ages, "durations": self.outputs.durations}
         relative = (_by_density(errors[k], fine[k], x) for k, x in edges.items() if x is not None)
         return float(max((x.max(initial=0.0) for x in relative), default=0.0)) / _LOOSER_PROFILES
 
-    def errors(self, changes: Sequence[Arrays], fine: Arrays, tolerance: float) -> Arrays:
+    def errors(self, changes: Arrays, fine: Arrays, tolerance: float) -> Arrays:
         """A change can pass through 0 by luck, so a number's error is the largest so far and a
         little ahead. What all runs may have in common is covered by the steps' tolerance."""
-        errors = {key: reduce(np.add, (x[key] for x in changes)) for key in fine}
+        errors = dict(changes)
         apart = errors["numbers"] + (tolerance + _ROUNDOFF) * np.abs(fine["numbers"])
         apart[~np.isfinite(apart)] = 0.0  # of a value such as 1 / 0
         tallies = self.columns["tallies"]
@@ -153,7 +153,7 @@ class Judge:
         """Those who reached the oldest age of the panels, over the smallest compartment. What
         a polynomial lets through before its time falls with each run, and does not count."""
         peaks = self.peaks(fine)
-        people = fine["numbers"][-1, -1] - errors["numbers"][-1, -1]
+        people = fine["numbers"][-1, -1] - errors["numbers"][:, -1].max()
         return float(people / peaks[peaks > 0].min(initial=np.inf))
 
     def by_name(self, arrays: Arrays, rows: Array | slice) -> Arrays:

@@ -45,7 +45,8 @@ def _listing(problem: Problem, implicit: bool) -> Listing:
 
 
 def _memory(problem: Problem, arrangement: Arrangement, start: Initial) -> Array:
-    memory = aligned(np.zeros(arrangement.size + LANES))
+    memory = np.zeros(arrangement.size + LANES)
+    memory = aligned(memory) if arrangement.nodes else memory
     places, table = arrangement.places, arrangement.table
     memory[arrangement.given] = arrangement.listing.program.given_numbers(problem.binding)
     memory[places["snap"]] = _SAME_WITHIN * table.snap

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from threading import Event
 from typing import NamedTuple
 
@@ -55,9 +55,11 @@ class _Rung:
 
 
 class _Estimate(NamedTuple):
+    """The finest run, its arrays, and the sum of the changes that led to it."""
+
+    run: Run
     values: Arrays
-    errors: Arrays
-    steps: int
+    changes: Arrays
 
 
 class _Ladder:
@@ -191,17 +193,17 @@ class _Ladder:
         changes = [self._change(clocks, fine) for clocks in earlier]
         changes.append(last_change(*map(self.arrays, self.pairs[last])))
         return _Estimate(
-            fine, self.judge.errors(changes, fine, run.resolution.tolerance), run.steps
+            run, fine, {key: reduce(np.add, (x[key] for x in changes)) for key in fine}
         )
 
     def _is_wanting(self, found: _Estimate) -> bool:
-        (fine, errors, _), work = found, self.finest.run.work
-        if self.problem.outputs.bound or work > _CHEAP_FOR_FLOWS:
+        run, fine, changes = found
+        if self.problem.outputs.bound or run.resolution.tolerance <= levels.LEAST_TOLERANCE:
             return False
-        if self.finest.run.resolution.tolerance <= levels.LEAST_TOLERANCE:
-            return False
-        is_rough = work < _CHEAP_FOR_PROFILES and self.judge.in_profiles(errors, fine) > self.rtol
-        return is_rough or self.judge.unbound(errors, fine) > self.rtol
+        if self.judge.unbound(changes, fine) > self.rtol and run.work < _CHEAP_FOR_FLOWS:
+            return True
+        has_profiles = len(fine) > 1 and run.work < _CHEAP_FOR_PROFILES
+        return has_profiles and self.judge.in_profiles(changes, fine) > self.rtol
 
     def climb(self) -> _Estimate:
         """The first run that meets the tolerance, or a cheap one after it, and its errors."""
@@ -249,12 +251,16 @@ def refine(
     judge, rows = structure.kept(("judge", problem.outputs), partial(_judge, problem))
     problem = Problem(problem.binding, problem.starts, judge.outputs)
     ladder = _Ladder(problem, discretise, judge, rtol, progress)
-    fine, errors, steps = ladder.climb()
+    run, fine, changes = ladder.climb()
     is_endless = structure.system.aged and np.isinf(structure.system.ages[1])
-    if is_endless and judge.cut_off(fine, errors) > _CUT_OFF * rtol:
+    if is_endless and judge.cut_off(fine, changes) > _CUT_OFF * rtol:
         raise ConvergenceError(
             "people keep reaching the end of a clock that has none", "Give [age] a finite max."
         )
-    judge.widen(errors, fine, rtol)
+    errors = {}
+    if judge.outputs.wants_errors:
+        errors = judge.errors(changes, fine, run.resolution.tolerance)
+        judge.widen(errors, fine, rtol)
+        errors = judge.by_name(errors, rows)
     judge.clip(fine)
-    return Solution(judge.by_name(fine, rows), judge.by_name(errors, rows), method, steps)
+    return Solution(judge.by_name(fine, rows), errors, method, run.steps)

@@ -26,6 +26,8 @@ _STIFF_STEPS, _STIFF_STEPS_WITH_AGE = 5000, 25_000
 _NEGLIGIBLE_FAULT = 0.1  # of rtol: a step that overshoots can make a rate negative
 _STEPS_TO_DATE_A_FAULT = 2000
 
+_PLAIN_RUN = np.dtype(records.RUN.descr)  # whose fields Python reads far faster than a record's
+
 Report = Callable[[float], None]  # takes the share of the run that is done
 
 
@@ -50,12 +52,13 @@ class Run:
         self._arrangement, self.table = arrangement, arrangement.table
         rows = len(problem.outputs.times)
         self._numbers = np.zeros(rows * arrangement.listing.recorded)
-        self._profiles = np.zeros(rows * arrangement.profile_width)
+        # Written at once: a page of zeros that is first read would be fetched twice.
+        self._profiles = np.full(rows * arrangement.profile_width, 0.0)
         self.arrays: Arrays = {"numbers": self._numbers.reshape(rows, -1)}
         for name, (columns, shape) in arrangement.columns.items():
             self.arrays[name] = self._profiles.reshape(rows, -1)[:, columns].reshape(rows, *shape)
         self._advance = explicit.advance
-        self._state = records.run_state(
+        self._record = records.run_state(
             tolerance=self.resolution.tolerance,
             short_step=until * max(_SHORT_STEP * self.resolution.tolerance, _SHORTEST_STEP),
             least_steps=self.resolution.least_steps,
@@ -64,6 +67,7 @@ class Run:
             last_error=1.0,
             segment=-1,
         )
+        self._state = self._record.base.view(_PLAIN_RUN)[0]
 
     @property
     def steps(self) -> int:
@@ -160,7 +164,7 @@ class Run:
             state["wanted"] = rows
             state["pause_at"] = state["evaluations"] + 1 + _WORK_BETWEEN_REPORTS // arrangement.cost
             arrays = self._memory, arrangement.code, arrangement.data, self._numbers, self._profiles
-            status = first_call(self._advance, *arrays, arrangement.layout, state)
+            status = first_call(self._advance, *arrays, arrangement.layout, self._record)
             self._check_faults(rtol)
             if status == records.FINISHED:
                 self.rows = rows
