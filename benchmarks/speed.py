@@ -88,7 +88,7 @@ class Benchmark:
 
     def memory(self):
         def cells(name):
-            self._figures("first", name)  # compiling, if need be, would set the peak
+            self._figures("horizon", name, 10)  # compiling, if need be, would set the peak
             peaks = (self._figures("horizon", name, factor)["megabytes"] for factor in (1, 10))
             return [f"{peak:.0f}" for peak in peaks]
 
