@@ -11,7 +11,9 @@ from mckendrick.expressions.algebra import substitute
 from mckendrick.expressions.graph import TAU, A, Node, integral, state
 from mckendrick.system.system import Link, System
 
-_ROOM = 1.25  # over the longest stay: people must cross a pulse to be taken
+# Tuned: the axis over the longest stay. People must cross a pulse to be taken, and the first panels
+# are a share of the axis: on a longer one they allow longer steps.
+_ROOM = 4.0
 
 
 def as_age(node: Node) -> Node:

@@ -11,6 +11,7 @@ exp(-c sqrt(n)) for one that starts like a power of tau. Each c is then moved as
 so that the kernel's integral is exact, and for S and G its value at 0 too.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -19,39 +20,56 @@ import numpy as np
 from mckendrick.errors import ConvergenceError
 from mckendrick.expressions import landmarks
 from mckendrick.expressions.algebra import derivative
-from mckendrick.expressions.graph import TAU, Node, add_all, sample
+from mckendrick.expressions.graph import TAU, Node, sample
 from mckendrick.numerics.arrays import Array, distinct
 from mckendrick.numerics.panels import Mesh
 from mckendrick.simulation.renewal.stages import Shape, StageNumbers
 from mckendrick.simulation.renewal.survival import NOBODY_LEFT, Survival
 
-_MOST_STAGES = 40
-_ROUNDOFF = 1e-15  # of the largest singular value
+_MOST_STAGES = 40  # tuned: a kernel that needs more is better on panels
+_ROUNDOFF = 1e-15  # derived: of the largest singular value
+_TINY = 1e-300
 # A stay that outlasts the run is damped by exp(-_DAMPING tau / until), which is undone in A.
+# Derived: after _REACH runs, that leaves round-off.
 _DAMPING, _REACH = 2.5, 14
 # Tuned: the Hankel operator is sampled on panels that shrink fourfold toward 0, are at most so many
 # standard deviations wide, and end at these cumulative hazards.
-_SHRINKINGS, _DEVIATIONS, _MOST_EVEN = 7, 1.5, 30
+_SHRINKING = 0.25 ** np.arange(1, 7)
+_WIDENING = 4.0 ** np.arange(1, 30)  # for a heavy tail
+_DEVIATIONS, _MOST_EVEN = 1.5, 30
 _LEVELS = np.array([1.0, 3, 6, 10, 16, 24, NOBODY_LEFT])
-_LAPLACE = np.array([0.3, 1.0, 3.0, 10.0, 100.0])  # over the mean: where a result is checked
+_LAPLACE = np.array([0.3, 1.0, 3.0, 10.0, 100.0])  # tuned: over the mean, where a result is checked
 _WORST_CHECK = 300  # tuned: over the singular value that was left out
+_QUADRATURE_ERROR = 1e-13  # tuned: of a Laplace transform
 
 
 def _sample_edges(mesh: Mesh, survival: Array) -> Array:
     mean = mesh.weights @ survival
-    deviation = np.sqrt(max(2 * mesh.weights @ (mesh.nodes * survival) - mean**2, 0.0))
-    levels = np.interp(_LEVELS, -np.log(survival + 1e-300), mesh.nodes)
-    count = int(np.clip(np.ceil(levels[0] / (_DEVIATIONS * deviation + 1e-300)), 2, _MOST_EVEN))
-    even = np.linspace(0, levels[0], count + 1)
-    shrinking = even[1] * 0.25 ** np.arange(1, _SHRINKINGS)
-    widening = levels[0] * 4.0 ** np.arange(1, 30)  # for a heavy tail
-    return distinct(np.concatenate([even, shrinking, levels, widening]), 0.0, levels[-1])
+    variance = 2 * mesh.weights @ (mesh.nodes * survival) - mean**2
+    widest = _DEVIATIONS * np.sqrt(max(variance, _TINY))
+    levels = np.interp(_LEVELS, -np.log(survival + _TINY), mesh.nodes)
+    count = min(max(math.ceil(levels[0] / widest), 2), _MOST_EVEN)
+    even = levels[0] / count * np.arange(count + 1)
+    edges = np.concatenate([even, even[1] * _SHRINKING, levels, levels[0] * _WIDENING])
+    return distinct(edges, 0.0, levels[-1])
+
+
+def _singular(operator: Array) -> tuple[Array, Array, Array]:
+    """Left vectors, values and right vectors. The operator of one kernel is symmetric."""
+    if operator.shape[0] > operator.shape[1]:
+        left, singular, right = np.linalg.svd(operator, full_matrices=False)
+        return left, singular, right.T
+    values, vectors = np.linalg.eigh(operator)
+    order = np.argsort(-np.abs(values))
+    values, vectors = values[order], vectors[:, order]
+    return vectors * np.sign(values), np.abs(values), vectors
 
 
 class Convolution:
     """The kernels of some `hazards` and `weights`, in numbers, for a run to `until`.
 
     The first kernel is S. With several hazards, the G of each follows; then come the weights'.
+    `left_out` has the first singular value that 1, 2, ... stages leave out, over the largest.
     """
 
     def __init__(
@@ -64,102 +82,119 @@ class Convolution:
         nodes: int,
     ) -> None:
         self._hazards, self._weights = hazards, weights
-        edges = np.array([0.0, _REACH * until])
+        self._tails = len(hazards) if len(hazards) > 1 else 0
+        edges = until * np.arange(_REACH + 1.0)
         if not is_smooth:
-            edges = landmarks.panels([*hazards, *weights], TAU, edges, {})
-        self._survival = Survival(hazards, np.union1d(edges, np.linspace(0, edges[-1], _REACH)))
+            features = landmarks.panels([*hazards, *weights], TAU, edges[[0, -1]], {})
+            edges = np.union1d(edges, features)
+        self._survival = Survival(hazards, edges)
         self._mesh = mesh = self._survival.mesh
         self._damping = _DAMPING / until if mesh.edges[-1] == edges[-1] else 0.0
-        left = self._survival(mesh.nodes)
-        self._densities = [left * sample(h, {TAU: mesh.nodes}) for h in hazards] * (
-            len(hazards) > 1
-        )
-        self._on_mesh = self._kernels(mesh.nodes)[0]
-        self._sizes = np.sqrt(self._on_mesh**2 @ mesh.weights) + 1e-300
-        self._mean = mesh.weights @ self._on_mesh[0]
-        self._decompose(Mesh(_sample_edges(mesh, self._on_mesh[0]), nodes))
+        left = self._survival.at_nodes()
+        self._densities = [left * sample(x, {TAU: mesh.nodes}) for x in hazards[: self._tails]]
+        on_mesh = self._kernels(mesh.nodes, left)
+        self._integrals = on_mesh @ mesh.weights
+        self._magnitudes = np.abs(on_mesh) @ mesh.weights
+        self._rates = _LAPLACE / self._integrals[0]
+        self._transforms = (on_mesh * mesh.weights) @ np.exp(-np.outer(mesh.nodes, self._rates))
+        sizes = np.sqrt(on_mesh**2 @ mesh.weights) + _TINY
+        self._decompose(Mesh(_sample_edges(mesh, on_mesh[0]), nodes), sizes)
 
-    def _kernels(self, durations: Array) -> tuple[Array, Array]:
-        """Their values and their derivatives, damped."""
-        at: Callable[[Node], Array] = partial(sample, points={TAU: durations})
-        left, hazard = self._survival(durations), at(add_all(self._hazards))
-        values, slopes = [left], [-left * hazard]
-        if self._densities:
-            end = self._mesh.edges[-1:]
-            for own, density in zip(self._hazards, self._densities, strict=True):
-                later = self._mesh.integral(density, end) - self._mesh.integral(density, durations)
-                values.append(later + self._survival(end) / len(self._hazards))
-                slopes.append(-left * at(own))
-        for weight in self._weights:
-            values.append(left * at(weight))
-            slopes.append(left * (at(derivative(weight, TAU)) - hazard * at(weight)))
+    def _damped(self, rows: Sequence[Array], durations: Array) -> Array:
         factor = np.exp(-self._damping * durations) * (durations < self._mesh.edges[-1])
-        damped = np.where(factor, np.array(values) * factor, 0.0)
-        return damped, np.where(factor, np.array(slopes) * factor, 0.0) - self._damping * damped
+        return np.where(factor, np.array(rows) * factor, 0.0)
 
-    def _decompose(self, samples: Mesh) -> None:
+    def _kernels(self, durations: Array, left: Array) -> Array:
+        """At some durations, at which the survival is `left`."""
+        mesh, rows = self._mesh, [left]
+        end = mesh.edges[-1:]
+        for density in self._densities:
+            later = mesh.integral(density, end) - mesh.integral(density, durations)
+            rows.append(later + self._survival(end) / self._tails)
+        rows += [left * sample(weight, {TAU: durations}) for weight in self._weights]
+        return self._damped(rows, durations)
+
+    def _derivatives(self, durations: Array, left: Array, kernels: Array) -> Array:
+        at: Callable[[Node], Array] = partial(sample, points={TAU: durations})
+        hazard = self._survival.hazard(durations)
+        rows = [-left * hazard]
+        rows += [-left * at(own) for own in self._hazards[: self._tails]]
+        rows += [left * (at(derivative(x, TAU)) - hazard * at(x)) for x in self._weights]
+        return self._damped(rows, durations) - self._damping * kernels
+
+    def _decompose(self, samples: Mesh, sizes: Array) -> None:
         """The balanced realisation with every stage, of which any first few are one too."""
-        roots, (rows, columns) = np.sqrt(samples.weights), np.triu_indices(samples.size)
-        hankel = np.empty((2, len(self._sizes), samples.size, samples.size))
-        upper = np.array(self._kernels(samples.nodes[rows] + samples.nodes[columns]))
-        upper *= roots[rows] * roots[columns] / self._sizes[:, None]
-        hankel[..., rows, columns] = hankel[..., columns, rows] = upper
-        if not np.isfinite(hankel).all():
+        count, roots = samples.size, np.sqrt(samples.weights)
+        rows, columns = np.nonzero(np.tri(count, dtype=bool))
+        sums = samples.nodes[rows] + samples.nodes[columns]
+        durations = np.concatenate([sums, samples.nodes, [0.0]])
+        left = self._survival(durations)
+        kernels = self._kernels(durations, left)
+        at_sums, at_nodes = kernels[:, : len(sums)], kernels[:, len(sums) : -1] * roots
+        self._at_entry = kernels[: 1 + self._tails, -1]
+
+        half = np.array([at_sums, self._derivatives(sums, left[: len(sums)], at_sums)])
+        half *= roots[rows] * roots[columns] / sizes[:, None]
+        if not np.isfinite(half).all():
             raise ConvergenceError("a function of duration is not finite", "Look for a pole in it.")
-        operator, shifted = hankel.reshape(2, -1, samples.size)
-        left, singular, right = np.linalg.svd(operator, full_matrices=False)
-        most = min(_MOST_STAGES, samples.size // 2, int(np.sum(singular > _ROUNDOFF * singular[0])))
-        self.left_out = singular[1 : most + 1] / singular[0]  # by the number of stages, from 1
+        hankel = np.empty((2, len(sizes), count, count))
+        hankel[..., rows, columns] = hankel[..., columns, rows] = half
+        operator, shifted = hankel.reshape(2, -1, count)
+
+        outputs, singular, inputs = _singular(operator)
+        most = min(_MOST_STAGES, count // 2, int(np.sum(singular > _ROUNDOFF * singular[0])))
+        self.left_out = singular[1 : most + 1] / singular[0]
         self._singular = singular[:most]
-        left, right = left[:, :most] / self._singular**0.5, right[:most].T / self._singular**0.5
-        kernels = self._kernels(samples.nodes)[0] * roots
-        self._matrix = left.T @ shifted @ right
-        self._entry = left.T @ (kernels / self._sizes[:, None]).ravel()
-        self._readings = kernels @ right
+        outputs = outputs[:, :most] / np.sqrt(self._singular)
+        inputs = inputs[:, :most] / np.sqrt(self._singular)
+        self._matrix = outputs.T @ shifted @ inputs
+        self._entry = outputs.T @ (at_nodes / sizes[:, None]).ravel()
+        self._readings = at_nodes @ inputs
 
-    def _corrected(self, matrix: Array, entry: Array, readings: Array) -> Array:
-        sums = 1 + len(self._densities)  # the kernels whose value at 0 is held
-        conditions = np.array([-np.linalg.solve(matrix, entry), entry])
-        integrals = self._on_mesh @ self._mesh.weights
-        at_entry = self._kernels(np.zeros(1))[0][:sums, 0]
-        found = []
-        for k, reading in enumerate(readings):
-            wanted = np.array([integrals[k], *at_entry[k : k + 1]])[-len(entry) :]
-            held = conditions[: 1 + (k < sums)][-len(entry) :]
-            directions = held.T / self._singular[: len(entry), None]
-            change = np.linalg.solve(held @ directions, wanted - held @ reading)
-            found.append(reading + directions @ change)
-        return np.array(found)
+    def _corrected(self, reading: Array, conditions: Array, wanted: Array) -> Array:
+        """The nearest for which conditions @ reading = wanted. One stage meets only the last."""
+        count = len(reading)
+        conditions, wanted = conditions[-count:], wanted[-count:]
+        directions = conditions.T / self._singular[:count, None]
+        change = np.linalg.solve(conditions @ directions, wanted - conditions @ reading)
+        return reading + directions @ change
 
-    def _is_right(self, matrix: Array, entry: Array, readings: Array) -> bool:
-        """Whether it is stable, and has the kernels' Laplace transforms, found by quadrature."""
-        rates, mesh = _LAPLACE / self._mean, self._mesh
-        resolvents = np.linalg.solve(rates[:, None, None] * np.eye(len(entry)) - matrix, entry)
-        wanted = (self._on_mesh * mesh.weights) @ np.exp(-np.outer(mesh.nodes, rates))
-        scales = np.abs(self._on_mesh) @ mesh.weights
-        allowed = _WORST_CHECK * max(self.left_out[len(entry) - 1], 1e-13) * scales[:, None]
-        is_near = (np.abs(readings @ resolvents.T - wanted) <= allowed).all()
-        return bool(is_near and np.linalg.eigvals(matrix).real.max() < 0)
+    def _checked_readings(self, matrix: Array, entry: Array) -> Array | None:
+        """None unless the stages are stable, and have the kernels' Laplace transforms."""
+        count = len(entry)
+        rates = np.append(0.0, self._rates)[:, None, None]
+        resolvents = np.linalg.solve(rates * np.eye(count) - matrix, entry)
+        conditions = np.array([resolvents[0], entry])
+        readings = np.empty((len(self._readings), count))
+        for k, reading in enumerate(self._readings[:, :count]):
+            wanted = np.append(self._integrals[k], self._at_entry[k : k + 1])
+            readings[k] = self._corrected(reading, conditions[: len(wanted)], wanted)
+        residuals = np.abs(readings @ resolvents[1:].T - self._transforms)
+        allowed = _WORST_CHECK * max(self.left_out[count - 1], _QUADRATURE_ERROR)
+        is_near = (residuals <= allowed * self._magnitudes[:, None]).all()
+        return readings if is_near and np.linalg.eigvals(matrix).real.max() < 0 else None
 
     def stages(self, count: int) -> StageNumbers | None:
         """In a basis in which people enter the first stage, pass on only to the next or back, and
         are the plain sum of the stages. None if so many stages are not what they should be."""
-        from scipy.linalg import hessenberg
+        from scipy.linalg.lapack import dgehrd, dorghr
 
         matrix, entry = self._matrix[:count, :count], self._entry[:count]
-        readings = self._corrected(matrix, entry, self._readings[:, :count])
-        if not self._is_right(matrix, entry, readings):
+        readings = self._checked_readings(matrix, entry)
+        if readings is None:
             return None
         bordered = np.zeros((count + 1, count + 1))
-        bordered[1:] = np.column_stack([entry, matrix + self._damping * np.eye(count)])
-        bordered, basis = hessenberg(bordered, calc_q=True)
-        readings = readings @ basis[1:, 1:]
+        bordered[1:, 0] = entry
+        bordered[1:, 1:] = matrix + self._damping * np.eye(count)
+        reduced, reflectors, _ = dgehrd(bordered)
+        readings = readings @ dorghr(reduced, reflectors)[0][1:, 1:]
         people = readings[0]
-        matrix, readings = people[:, None] * bordered[1:, 1:] / people, readings / people
-        tails = readings[1 : 1 + len(self._densities)] if self._densities else readings[:1]
+        moves = people[:, None] * np.triu(reduced[1:, 1:], -1) / people
+        readings = readings / people
+        tails = readings[1 : 1 + self._tails] if self._tails else readings[: len(self._hazards)]
         return StageNumbers(
             Shape(panels=(count,), is_nodal=False),
-            moves=matrix,
-            hazards=-(tails @ matrix)[: len(self._hazards)],
-            weights=readings[1 + len(self._densities) :],
+            moves=moves,
+            hazards=-tails @ moves,
+            weights=readings[1 + self._tails :],
         )

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from mckendrick.expressions import landmarks
 from mckendrick.expressions.graph import ZERO, A, Node, T, apply
 from mckendrick.numerics.arrays import Array
 from mckendrick.simulation.integration.problems import Discretised
@@ -77,7 +78,8 @@ class Discretisation:
         # As values, the fields come to read the stages.
         self._fields = [f"field {k}" for k in range(len(problem.outputs.fields))]
         values = {**stated.values, **dict(zip(self._fields, problem.outputs.fields, strict=True))}
-        self.system, self.starts = sorted_at_entry(replace(stated, values=values), problem.starts)
+        system = replace(stated, values=values)
+        self.system, self.starts, self._routes = sorted_at_entry(system, problem.starts)
         spread = {name: start.density for name, start in self.starts if start.spread}
         self.clocks = clocks_of(self.system, spread)
         self._forms = {
@@ -85,6 +87,9 @@ class Discretisation:
             for clock in self.clocks.values()
         }
         self.ties_clocks = any(clock.is_tied_to_age for clock in self._forms)
+        self.jumps_in_time = any("t" in x.free for x in landmarks.switches(stated.rates))
+        has_fixed_stay = any(clock.longest in clock.pulses for clock in self._forms)
+        self.smears_jumps = stated.aged and has_fixed_stay and self.jumps_in_time
         self._in_spread = problem.binding.structure.positions(spread.values())
 
     def _with_point_masses(self, nodal: set[str], until: float) -> tuple[System, Starts]:
@@ -112,7 +117,7 @@ class Discretisation:
         system, stated_starts = self._with_point_masses(nodal, float(outputs.times[-1]))
         stages, slots = self._stages(forms)
         by_pool = {name: stages[clock] for name, clock in clocks.items() if clock in stages}
-        system = staging.expanded(system, by_pool)
+        system = staging.expanded(system, by_pool, self._routes)
         if on_axis := clocks.keys() - by_pool.keys():
             system = on_the_age_axis(system, on_axis)
         starts, spread = [], []
@@ -153,10 +158,27 @@ class Discretisation:
                 people = apply("call", age, value=_InStage(project, j, youngest + panels.edges))
                 yield stage_name(name, j), Start(people, False, start.place)
 
-    def __call__(self, problem: Problem, level: int, *, rtol: float) -> Discretised:
+    def has_narrow_feature(self, problem: Problem) -> bool:
+        until = float(problem.outputs.times[-1])
+        return any(x.has_narrow_feature(problem.binding, until) for x in self._forms.values())
+
+    def attempts(self, problem: Problem, rtol: float) -> list[Extent]:
+        """Panels are cheaper than the age axis, and will do if the only jump in the entries is the
+        small one at the start of an outbreak."""
+        outputs = problem.outputs
+        on_axis = Extent(
+            until=float(outputs.times[-1]),
+            ages=self.system.ages,
+            rtol=rtol,
+            is_profiled=outputs.durations is not None,
+            follows_jumps=True,
+        )
+        if self.jumps_in_time or not any(x.fits_axis(on_axis) for x in self._forms.values()):
+            return [on_axis]
+        return [replace(on_axis, follows_jumps=False), on_axis]
+
+    def __call__(self, problem: Problem, level: int, *, run: Extent) -> Discretised:
         binding, outputs = problem.binding, problem.outputs
-        is_profiled = outputs.durations is not None
-        run = Extent(float(outputs.times[-1]), self.system.ages, rtol, is_profiled)
         forms = {clock: own.at(binding, run, level) for clock, own in self._forms.items()}
         key = self, outputs, *map(_shape_of, forms.values())
         staged = binding.structure.kept(key, partial(self._staged, problem, forms))

@@ -7,9 +7,10 @@ from typing import TypeAlias
 import numpy as np
 
 from mckendrick.errors import ConvergenceError
-from mckendrick.expressions.graph import Node
+from mckendrick.expressions import landmarks
+from mckendrick.expressions.graph import TAU, Node
 from mckendrick.numerics.arrays import Array
-from mckendrick.simulation.renewal.clocks import Clock
+from mckendrick.simulation.renewal.clocks import Clock, is_pure
 from mckendrick.simulation.renewal.convolution import Convolution
 from mckendrick.simulation.renewal.panels import DurationPanels, Extent, first_edges
 from mckendrick.simulation.renewal.stages import StageNumbers
@@ -19,13 +20,12 @@ _MOST_ERLANG = 30  # tuned: beyond this shape the convolution form has fewer sta
 _WHOLE = 1e-13  # derived: the round-off in a shape that comes from a mean and an sd
 # Tuned: the first singular value left out of a convolution, over rtol, and its fall by level.
 _FIRST_LEFT_OUT, _FALL = 0.1, 8.0
-_EXACT = 3e-14  # a singular value that is round-off
-_SAMPLES, _MORE_SAMPLES, _MORE_SAMPLES_BELOW = (
-    4,
-    7,
-    1e-8,
-)  # tuned: on a panel, by the value left out
+_EXACT = 3e-14  # derived: a singular value that is round-off
+# Tuned: the samples of the Hankel operator on a panel, and the value left out that needs more.
+_SAMPLES, _MORE_SAMPLES, _MORE_SAMPLES_BELOW = 4, 7, 1e-8
+_LAST_LEVEL_BEFORE_AXIS = 2  # tuned: a fixed stay that needs more detail holds a jump that matters
 _MOST_CROSSINGS = 500  # tuned: a fixed stay that fits more often in the run would set its step
+_NARROW = 0.03  # tuned: a feature's width over its duration
 _HIGH_ORDER_BELOW = 3e-6  # tuned: for such an rtol the lowest order of panels is never enough
 
 
@@ -117,6 +117,25 @@ class Forms:
         numbers = panels.numbers()
         return Computed(numbers, numbers.flat(), panels)
 
+    def fits_axis(self, run: Extent) -> bool:
+        is_long = run.until / _MOST_CROSSINGS < self.clock.longest < run.until * 2
+        return self._has_free_axis and is_long and not run.is_profiled
+
+    def has_narrow_feature(self, binding: Binding, until: float) -> bool:
+        """Whether a rate or a weight changes within a small part of the duration at which it does.
+        Stages blur the entries by then, unless they are very many."""
+        clock = self.clock
+        if clock.is_stated and not (clock.weights or clock.mixed):
+            return False
+
+        def find() -> bool:
+            terms = [binding.bound(x) for x in clock.terms if is_pure(x)]
+            edges = landmarks.breakpoints(terms, TAU, 0.0, min(until, clock.longest))
+            edges = landmarks.panels(terms, TAU, edges, {})[:-1]
+            return bool((np.diff(edges) < _NARROW * edges[1:]).any())
+
+        return binding.kept((self, "narrow", until), self._in_kernels, find)
+
     def at(self, binding: Binding, run: Extent, level: int) -> Form:
         """The first that holds: exact stages, a convolution, the age axis, panels."""
         if self._is_convolution and not run.is_profiled:
@@ -124,8 +143,10 @@ class Forms:
             key = self, "convolution", run, level
             if form := self._chain(binding) or binding.kept(key, self._in_kernels, convolved):
                 return form
-        is_long = run.until / _MOST_CROSSINGS < self.clock.longest < run.until * 2
-        if self._has_free_axis and is_long and not run.is_profiled:
-            return OnAxis()
+        if self.fits_axis(run):
+            if run.follows_jumps:
+                return OnAxis()
+            if level > _LAST_LEVEL_BEFORE_AXIS:
+                raise ConvergenceError("a fixed stay smears a jump", "Follow it on the age axis.")
         on_panels = partial(self._on_panels, binding, run, level)
         return binding.kept((self, "panels", run, level), self._in_panels, on_panels)

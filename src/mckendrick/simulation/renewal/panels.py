@@ -30,6 +30,8 @@ from mckendrick.system.survival import extent
 _ORDERS = (4, 6, 8)  # nodes of a panel; after these, panels are halved
 _ORDERS_IF_FEW, _FEW_EDGES = (7, 10, 14), 2  # where one panel holds everybody
 _ORDERS_IF_FLAT = (3, 4, 6)  # where nothing changes with duration but by jumps
+# Where a pulse passes on a jump in the entries, the error falls only like 1 / nodes.
+_ORDERS_IF_PULSED = (4, 8)
 _MOST_STAGES = 260
 _QUADRATURE = 16  # points on each piece
 _LEVELS = np.array([1.5, 4.0, 8.0, 14.0])  # tuned: cumulative hazards at which a panel ends
@@ -39,12 +41,14 @@ _BEYOND = 1 + 1e-9  # the last stage's duration, over the last edge
 
 @dataclass(frozen=True)
 class Extent:
-    """Of a run: its length, its ages and its tolerance, and whether it reports durations."""
+    """Of a run: its length, its ages and its tolerance, whether it reports durations, and whether
+    it follows jumps through fixed stays on the age axis, where that is free."""
 
     until: float
     ages: tuple[float, float]
     rtol: float
     is_profiled: bool
+    follows_jumps: bool
 
 
 def _least_hazard(clock: Clock, run: Extent, end: float) -> tuple[Array, Array]:
@@ -133,6 +137,7 @@ class DurationPanels:
     def __init__(self, clock: Clock, edges: Array, level: int) -> None:
         orders = _ORDERS_IF_FEW if len(edges) <= _FEW_EDGES else _ORDERS
         orders = _ORDERS_IF_FLAT if clock.is_stepped else orders
+        orders = _ORDERS_IF_PULSED if clock.pulses else orders
         order = orders[min(level, len(orders) - 1)]
         edges = subdivide(edges, 2 ** max(level + 1 - len(orders), 0))
         if order * (len(edges) - 1) > _MOST_STAGES:

@@ -1,5 +1,6 @@
 """The solver for models with durations."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,10 @@ from mckendrick.simulation.integration import refusals
 from mckendrick.simulation.interface import Problem, Progress, Solution
 from mckendrick.simulation.renewal.clocks import Clock
 from mckendrick.simulation.renewal.discretisation import Discretisation, discretisation_of
+from mckendrick.simulation.renewal.panels import Extent
+
+# Tuned: a run over the range of ages. In a shorter one, people hardly age during a stay.
+_BRIEF = 0.05
 
 
 def _obstacle(clock: Clock) -> str | None:
@@ -50,20 +55,34 @@ class RenewalSolver:
     def drawback(self, problem: Problem) -> str | None:
         if problem.outputs.durations is not None:
             return "it blurs the profiles by duration"
-        if discretisation_of(problem).ties_clocks:
+        discretisation = discretisation_of(problem)
+        youngest, oldest = discretisation.stated.ages
+        is_brief = problem.outputs.times[-1] < _BRIEF * (oldest - youngest) < np.inf
+        if discretisation.ties_clocks and not is_brief:
             return "a rate ties age to duration, or people start spread over both"
+        if discretisation.smears_jumps:
+            return "with age, a fixed stay would smear the jumps in its entries"
+        if discretisation.has_narrow_feature(problem):
+            return "it blurs a narrow peak in duration"
         return None
 
-    def solve(self, problem: Problem, rtol: float, progress: Progress) -> Solution:
+    def _attempt(self, problem: Problem, run: Extent, progress: Progress) -> Solution:
         from mckendrick.simulation.integration.refinement import refine
 
-        discretise = partial(discretisation_of(problem), rtol=rtol)
+        discretise = partial(discretisation_of(problem), run=run)
         try:
-            return refine(problem, rtol, progress, method=self.name, discretise=discretise)
+            return refine(problem, run.rtol, progress, method=self.name, discretise=discretise)
         except np.linalg.LinAlgError:
             raise ConvergenceError(
                 "the survival in a stay is too steep for its panels", "Use the method 'cohort'."
             ) from None
+
+    def solve(self, problem: Problem, rtol: float, progress: Progress) -> Solution:
+        *cheaper, last = discretisation_of(problem).attempts(problem, rtol)
+        for run in cheaper:
+            with suppress(ConvergenceError):
+                return self._attempt(problem, run, progress)
+        return self._attempt(problem, last, progress)
 
 
 SOLVER = RenewalSolver()

@@ -14,6 +14,7 @@ import numpy as np
 from mckendrick.expressions.algebra import substitute, summands
 from mckendrick.expressions.graph import ONE, TAU, ZERO, Node, add_all, const, slot, state
 from mckendrick.numerics.arrays import Array
+from mckendrick.simulation.renewal.classes import Routes, routed
 from mckendrick.simulation.renewal.clocks import Clock, duration_of, weight_terms
 from mckendrick.system.system import Link, Pool, System
 
@@ -55,8 +56,8 @@ class StageNumbers:
 
 @dataclass(frozen=True)
 class Stages:
-    """The same in graphs. `entry` has the shares of those who enter, and `factors` what stands in
-    each stage for a hazard or a weight."""
+    """The same in graphs. `entry` has the shares of those who enter, and `hazards` and `weights`
+    what stands for each of those in each stage."""
 
     shape: Shape
     entry: Mapping[int, Node]
@@ -171,7 +172,7 @@ def _within(system: System, name: str, stages: Stages) -> Iterator[Link]:
             yield Link("rate", *ends, rate, None, "", is_signed=True)
 
 
-def expanded(system: System, stages: Mapping[str, Stages]) -> System:
+def expanded(system: System, stages: Mapping[str, Stages], routes: Routes) -> System:
     """With these pools as their stages."""
 
     def summed(node: Node) -> Node:
@@ -187,7 +188,8 @@ def expanded(system: System, stages: Mapping[str, Stages]) -> System:
     links: list[Link] = []
     for link in system.links:
         source = stages.get(link.source or "")
-        for own in _leaving(link, source) if source else [link]:
+        leaving = _leaving(link, source) if source else [link]
+        for own in (x for whole in leaving for x in routed(whole, routes)):
             target = stages.get(own.target or "")
             links += _entering(own, target) if target else [own]
     links += [link for name, own in stages.items() for link in _within(system, name, own)]
