@@ -17,7 +17,7 @@ Routes: TypeAlias = Mapping[str, Shares]
 
 def routed(link: Link, routes: Routes) -> Iterator[Link]:
     """The link to each part of its target."""
-    if link.target not in routes:
+    if link.target is None or link.target not in routes:
         yield link
         return
     for part, share in routes[link.target].items():

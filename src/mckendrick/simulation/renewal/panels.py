@@ -27,16 +27,22 @@ from mckendrick.simulation.renewal.stages import Shape, StageNumbers
 from mckendrick.simulation.renewal.survival import Survival
 from mckendrick.system.survival import extent
 
-_ORDERS = (4, 6, 8)  # nodes of a panel; after these, panels are halved
+# Tuned: the nodes of a panel at each level. After these, panels are halved.
+_ORDERS = (4, 6, 8)
 _ORDERS_IF_FEW, _FEW_EDGES = (7, 10, 14), 2  # where one panel holds everybody
 _ORDERS_IF_FLAT = (3, 4, 6)  # where nothing changes with duration but by jumps
 # Where a pulse passes on a jump in the entries, the error falls only like 1 / nodes.
 _ORDERS_IF_PULSED = (4, 8)
-_MOST_STAGES = 260
-_QUADRATURE = 16  # points on each piece
+_MOST_STAGES = 260  # tuned: more take seconds to become a program
+_QUADRATURE = 16  # tuned: points on each piece
 _LEVELS = np.array([1.5, 4.0, 8.0, 14.0])  # tuned: cumulative hazards at which a panel ends
-_SPARE_HAZARD = 6.0  # beyond that whose survival is rtol, at the last edge
-_BEYOND = 1 + 1e-9  # the last stage's duration, over the last edge
+_SPARE_HAZARD = 6.0  # tuned: beyond that whose survival is rtol, at the last edge
+_APART = 0.25  # tuned: the share of its duration by which such an edge keeps from the others
+_BEYOND = 1 + 1e-9  # derived: the last stage's duration over the last edge, clear of round-off
+_SAME = 1e-11  # derived: the round-off by which an edge can miss a pulse
+_HUGE = 1e100  # a hazard that stands for an infinite one
+# Tuned: the samples by which the rates are surveyed; and where age has no end, how many runs of it.
+_DURATIONS, _AGES_OF_ENTRY, _AGES_OF_START, _TIMES, _OLDEST = 400, 8, 41, 5, 100
 
 
 @dataclass(frozen=True)
@@ -53,12 +59,12 @@ class Extent:
 
 def _least_hazard(clock: Clock, run: Extent, end: float) -> tuple[Array, Array]:
     """Durations, and the least cumulative hazard by each, over some ages and times."""
-    durations = probe_points(0.0, end, 400)[1:]
+    durations = probe_points(0.0, end, _DURATIONS)[1:]
     low, high = run.ages
-    entry = np.linspace(low, min(high, low + run.until), 8, endpoint=False)[:, None]
-    times = np.linspace(0, run.until, 5)[:, None, None]
+    entry = np.linspace(low, min(high, low + run.until), _AGES_OF_ENTRY, endpoint=False)[:, None]
+    times = np.linspace(0, run.until, _TIMES)[:, None, None]
     rates = sample(clock.exits, {TAU: durations, A: np.minimum(entry + durations, high), T: times})
-    least = np.clip(np.nan_to_num(rates), 0, 1e100).min(axis=(0, 1))
+    least = np.clip(np.nan_to_num(rates), 0, _HUGE).min(axis=(0, 1))
     return durations, cumulative(durations, least)
 
 
@@ -66,7 +72,7 @@ def first_edges(clock: Clock, run: Extent) -> Array:
     """Of a clock in numbers. They end where nobody is left, or nothing changes any more."""
     low, high = run.ages
     span = high - low if clock.is_aged else np.inf
-    some_ages = np.linspace(low, min(high, low + 100 * run.until), 41)[None, :]
+    some_ages = np.linspace(low, min(high, low + _OLDEST * run.until), _AGES_OF_START)[None, :]
     oldest = [extent(density, TAU, 0.0, span, {A: some_ages}) for density in clock.spread]
     start = max(oldest, default=0.0)
     if np.isinf(start):
@@ -76,20 +82,16 @@ def first_edges(clock: Clock, run: Extent) -> Array:
     end = max(np.interp(_SPARE_HAZARD - np.log(run.rtol), hazard, durations), min(start, end))
     breaks = np.append(landmarks.breakpoints(clock.terms, TAU, 0.0, end), clock.pulses)
     breaks = distinct(breaks, 0.0, end)
-    if (
-        clock.is_stepped
-        and not (run.is_profiled or clock.spread)
-        and len(breaks) > 2
-        and end not in clock.pulses
-    ):
-        breaks = breaks[:-1]
-    oldest_age = min(high, low + start + 100 * run.until)
+    needs_last_panel = run.is_profiled or clock.spread or end in clock.pulses
+    if clock.is_stepped and not needs_last_panel and len(breaks) > 2:
+        breaks = breaks[:-1]  # beyond the last jump, one stage is exact
+    oldest_age = min(high, low + start + _OLDEST * run.until)
     ranges = {"a": (low, oldest_age), "t": (0.0, run.until), "tau": (0.0, breaks[-1])}
     edges = landmarks.panels([*clock.weights, *clock.mixed], TAU, breaks, ranges)
     is_only_cut = np.isin(edges[:-2], breaks) & np.isin(edges[2:], breaks)
     edges = np.union1d(breaks, edges[1:-1][~is_only_cut])  # more nodes will do as well
     for level in np.interp(_LEVELS, hazard, durations):
-        is_apart = np.abs(edges - level).min() > level / 4
+        is_apart = np.abs(edges - level).min() > _APART * level
         edges = np.union1d(edges, [level] * bool(is_apart and level < edges[-1]))
     return edges
 
@@ -97,7 +99,7 @@ def first_edges(clock: Clock, run: Extent) -> Array:
 class _Panel:
     """Its Gauss `nodes` and `weights` for the survival from its lower edge, and its polynomials."""
 
-    def __init__(self, survival: Survival, low: float, high: float, order: int) -> None:
+    def __init__(self, survival: Survival, low: float, high: float, *, order: int) -> None:
         self.survival, self.low, self.high, self.order = survival, low, high, order
         self.points, self.measure = self.quadrature(np.array([low, high]))
         modes = legendre.legvander(self._local(self.points), order - 1)
@@ -118,9 +120,8 @@ class _Panel:
 
     def quadrature(self, cuts: Array) -> tuple[Array, Array]:
         """Points, and their weights times the survival, on pieces that end at these cuts too."""
-        mesh = Mesh(
-            distinct(np.append(self.survival.mesh.edges, cuts), self.low, self.high), _QUADRATURE
-        )
+        edges = distinct(np.append(self.survival.mesh.edges, cuts), self.low, self.high)
+        mesh = Mesh(edges, _QUADRATURE)
         return mesh.nodes, mesh.weights * self.left(mesh.nodes)
 
     def basis(self, durations: Array) -> Array:
@@ -131,13 +132,19 @@ class _Panel:
         return 2 / (self.high - self.low) * modes.T
 
 
+def _orders(clock: Clock, edges: Array) -> tuple[int, ...]:
+    if clock.pulses:
+        return _ORDERS_IF_PULSED
+    if clock.is_stepped:
+        return _ORDERS_IF_FLAT
+    return _ORDERS_IF_FEW if len(edges) <= _FEW_EDGES else _ORDERS
+
+
 class DurationPanels:
     """Of a clock in numbers, at a `level` of detail."""
 
     def __init__(self, clock: Clock, edges: Array, level: int) -> None:
-        orders = _ORDERS_IF_FEW if len(edges) <= _FEW_EDGES else _ORDERS
-        orders = _ORDERS_IF_FLAT if clock.is_stepped else orders
-        orders = _ORDERS_IF_PULSED if clock.pulses else orders
+        orders = _orders(clock, edges)
         order = orders[min(level, len(orders) - 1)]
         edges = subdivide(edges, 2 ** max(level + 1 - len(orders), 0))
         if order * (len(edges) - 1) > _MOST_STAGES:
@@ -146,19 +153,15 @@ class DurationPanels:
             )
         survival = Survival(clock.hazards, landmarks.panels(clock.hazards, TAU, edges, {}))
         self.clock, self.edges = clock, edges
-        self.panels = [
-            _Panel(survival, edges[k], edges[k + 1], order) for k in range(len(edges) - 1)
-        ]
+        self.panels = [_Panel(survival, low, high, order=order) for low, high in pairwise(edges)]
         self.count = order * len(self.panels) + 1
 
     def _own(self, k: int) -> slice:
         return slice(k * self.panels[k].order, (k + 1) * self.panels[k].order)
 
     def numbers(self) -> StageNumbers:
-        moves, hazards = (
-            np.zeros((self.count,) * 2),
-            np.zeros((len(self.clock.hazards), self.count)),
-        )
+        moves = np.zeros((self.count, self.count))
+        hazards = np.zeros((len(self.clock.hazards), self.count))
         durations = np.full(self.count, self.edges[-1] * _BEYOND)
         outlets, lifts = np.zeros(self.count), np.ones(self.count)
         for k, panel in enumerate(self.panels):
@@ -172,7 +175,7 @@ class DurationPanels:
             hazards[:, own] = np.reshape(rates, (-1, len(people))) @ people
             durations[own] = panel.nodes
         hazards[:, -1] = [sample(x, {TAU: durations[-1]}) for x in self.clock.hazards]
-        is_pulse = np.isclose(self.edges[1:, None], self.clock.pulses, rtol=1e-11, atol=0)
+        is_pulse = np.isclose(self.edges[1:, None], self.clock.pulses, rtol=_SAME, atol=0)
         pulses = tuple((int(k), self.clock.pulses[j]) for k, j in np.argwhere(is_pulse))
         shape = Shape((*(x.order for x in self.panels), 1), is_nodal=True, pulses=pulses)
         return StageNumbers(
@@ -199,9 +202,8 @@ class DurationPanels:
         lived = (ages - youngest if self.clock.is_aged else ages + np.inf)[..., None]
         fine = landmarks.breakpoints([density], TAU, 0.0, self.edges[-1])
         ranges = {"a": (float(ages.min()), float(ages.max()))}
-        fine = landmarks.panels(
-            [density], TAU, distinct(np.append(fine, self.edges), *fine[[0, -1]]), ranges
-        )
+        fine = distinct(np.append(fine, self.edges), 0.0, self.edges[-1])
+        fine = landmarks.panels([density], TAU, fine, ranges)
         found = np.zeros((*ages.shape, self.count))
         gauss = Mesh(np.array([0.0, 1.0]), _QUADRATURE)
         for low, high in pairwise(fine):
