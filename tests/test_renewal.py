@@ -141,6 +141,23 @@ def test_a_mean_by_the_age_at_entry():
     assert_within_error(result, "X", young + 3 * old)
 
 
+def test_people_keep_their_duration_as_they_move_between_groups():
+    stay, law = STAYS["lognormal 0.3"]
+    flows = [way("X", stay=stay), way("X.here", "there", rate=0.2)]
+    groups, initial = {"place": ["here", "there"]}, {"X": {"here": 1, "there": 0}}
+    result = renewal(build("X:d", flows, groups=groups, initial=initial), 10)
+    times = result["t"].values
+    moved = result["totals_by_group"].sel(compartment="X", place="there").to_numpy()
+    assert moved == pytest.approx(law.sf(times) * (1 - np.exp(-0.2 * times)), abs=1e-4)
+
+
+def test_the_disease_free_state_stays_as_it_is():
+    stay, law = STAYS["weibull 2.5"]
+    flows = [("births", "X", 1), way("X", stay=stay)]
+    result = renewal(build("X:d", flows, initial={"X": "disease_free(X)"}), 10)
+    assert_within_error(result, "X", law.mean())
+
+
 def test_competing_stays():
     (recovery, recovering), (death, dying) = STAYS["gamma 1.3"], STAYS["lognormal 0.3"]
     flows = [way("I", "R", stay=recovery), way("I", "D", stay=death)]

@@ -76,7 +76,7 @@ class Clock:
 
     @property
     def is_tied_to_age(self) -> bool:
-        return self.is_aged and (bool(self.spread) or any("a" in x.free for x in self.mixed))
+        return any("a" in x.free for x in self.mixed)
 
     @property
     def is_convolution(self) -> bool:

@@ -88,6 +88,7 @@ class Discretisation:
         }
         self.ties_clocks = any(clock.is_tied_to_age for clock in self._forms)
         self.jumps_in_time = any("t" in x.free for x in landmarks.switches(stated.rates))
+        self.starts_over_both = any(clock.is_aged and clock.spread for clock in self._forms)
         has_fixed_stay = any(clock.longest in clock.pulses for clock in self._forms)
         self.smears_jumps = stated.aged and has_fixed_stay and self.jumps_in_time
         self._in_spread = problem.binding.structure.positions(spread.values())

@@ -14,7 +14,7 @@ from mckendrick.simulation.renewal.discretisation import Discretisation, discret
 from mckendrick.simulation.renewal.panels import Extent
 
 # Tuned: a run over the range of ages. In a shorter one, people hardly age during a stay.
-_BRIEF = 0.05
+_BRIEF = 0.02
 
 
 def _obstacle(clock: Clock) -> str | None:
@@ -58,8 +58,10 @@ class RenewalSolver:
         discretisation = discretisation_of(problem)
         youngest, oldest = discretisation.stated.ages
         is_brief = problem.outputs.times[-1] < _BRIEF * (oldest - youngest) < np.inf
-        if discretisation.ties_clocks and not is_brief:
-            return "a rate ties age to duration, or people start spread over both"
+        if discretisation.ties_clocks:
+            return "a rate ties age to duration"
+        if discretisation.starts_over_both and not is_brief:
+            return "people start spread over both age and duration"
         if discretisation.smears_jumps:
             return "with age, a fixed stay would smear the jumps in its entries"
         if discretisation.has_narrow_feature(problem):
