@@ -111,7 +111,6 @@ def test_a_large_jump_at_the_start_moves_a_fixed_stay_to_the_age_axis():
     assert_within_error(result, "X", np.minimum(result["t"].values, 4.3))
 
 
-@pytest.mark.xfail(strict=True, reason="a total counts a part without age once at each node")
 def test_those_who_start_a_fixed_stay_together_are_counted_once():
     flows = [("births", "X", "t > 1"), way("X", stay=4.3)]
     result = renewal(build("X:d", flows, initial={"X": 1}), 10)

@@ -20,6 +20,7 @@ from mckendrick.system.binding import Binding
 
 # Tuned, in nanoseconds an evaluation: its overhead, a word of code, and an unknown.
 _COST_OF_CALLS, _COST_OF_WORD, _COST_OF_UNKNOWN = 60.0, 0.4, 1.0
+_IDLE_MODES = 2  # of a thin panel
 
 
 @cache
@@ -28,7 +29,8 @@ def _reference_panel(order: int) -> dict[str, Array]:
     `primitive` is the share of a node's people below a point, and has a lane of its own.
 
     What moves people is given twice. The second time it is for a thin panel, in which only the
-    lower half of the modes age: the step that is stable falls with the square of their number.
+    lower modes age: the step that is stable falls with the square of their number. Each order
+    ages one more than the last, so that the change between two runs shows this error too.
     """
     gauss = rule(order)
     centred = gauss.nodes - 0.5
@@ -37,7 +39,7 @@ def _reference_panel(order: int) -> dict[str, Array]:
     primitive = (polynomial.polyint(basis, lbnd=-0.5) / gauss.weights)[::-1]
     lower = slopes * (1 - gauss.nodes)
     upper = slopes * gauss.nodes - np.outer(gauss.right, gauss.right)
-    kept = max(-(-order // 2), 2)
+    kept = order - _IDLE_MODES if order > _IDLE_MODES else order
     filters = np.eye(order), gauss.at_nodes[:, :kept] @ gauss.to_modes[:kept]
     return {
         "nodes": gauss.nodes,

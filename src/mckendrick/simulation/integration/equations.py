@@ -198,14 +198,19 @@ class Equations:
     def people_in(self, pools: Iterable[str]) -> Node:
         return add_all(self.people[self.place[name]] for name in pools)
 
+    def _total(self, pools: Sequence[str]) -> Node:
+        """Of a compartment, of whose parts only some may have age."""
+        aged = [name for name in pools if self._is_aged(name)]
+        ageless = self.people_in(name for name in pools if name not in aged)
+        return dot(self.people_in(aged), ONE) + ageless if aged else ageless
+
     def numbers(self) -> list[Node]:
         """What is recorded: the totals, the values, the named flows and the counters."""
-        totals = [self.people_in(pools) for pools in self.system.parts.values()]
         named = defaultdict(list)
         for link in self._steady:
             named[link.name].append(link)
         return [
-            *(dot(people, ONE) if "a" in people.free else people for people in totals),
+            *map(self._total, self.system.parts.values()),
             *map(self.read, self.system.values.values()),
             *(self.count(named[name]) for name in self.system.flow_names),
             *self.people[len(self.pools) :],

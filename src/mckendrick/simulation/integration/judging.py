@@ -18,26 +18,40 @@ _TINY = 1e-300
 _ROUNDOFF = 2e-15  # of a number, after many steps
 _LOOSER_TOTALS = 30  # where only final counts are wanted, the timing of the totals matters less
 _LOOSER_PROFILES = 5  # they are judged against their highest density
+_SLOWER_BANDS = 2.0  # tuned: at a kink a band converges so slowly that its error passes its change
 _AHEAD = 2  # outputs within which an estimate is not believed to vanish
 _MOST_MARGIN = 3.0  # tuned: where a run gains little on the last, an estimate can be this much low
 _ROOM = 0.9  # of rtol, which the margin may fill
 
 
+def _cautious(changes: Arrays) -> Arrays:
+    if "bands" in changes:
+        changes["bands"] *= _SLOWER_BANDS
+    return changes
+
+
 def change(coarse: Arrays, fine: Arrays, keys: Iterable[str]) -> Arrays:
-    return {key: np.abs(fine[key] - coarse[key]) for key in keys}
+    return _cautious({key: np.abs(fine[key] - coarse[key]) for key in keys})
 
 
 def last_change(coarse: Arrays, fine: Arrays) -> Arrays:
     """In the place of the coarse run, since new memory costs as much as a short run."""
     for key, array in coarse.items():
         np.abs(np.subtract(array, fine[key], out=array), out=array)
-    return coarse
+    return _cautious(coarse)
 
 
 def _by_density(errors: Array, people: Array, edges: Array) -> Array:
     """Of each profile, against its highest density."""
     error, size = (np.nan_to_num(np.abs(x) / np.diff(edges)) for x in (errors, people))
     return error / (size.max(axis=(0, 2), keepdims=True) + _TINY)
+
+
+def _hold(errors: Array) -> None:
+    """Make each error the largest so far and a little ahead. Time is the first axis."""
+    np.maximum.accumulate(errors, out=errors)
+    errors[:-_AHEAD] = errors[_AHEAD:]
+    errors[-_AHEAD:] = errors[-1]
 
 
 @entry_point
@@ -111,20 +125,19 @@ class Judge:
         return float(max((x.max(initial=0.0) for x in relative), default=0.0)) / _LOOSER_PROFILES
 
     def errors(self, changes: Arrays, fine: Arrays, tolerance: float) -> Arrays:
-        """A change can pass through 0 by luck, so a number's error is the largest so far and a
-        little ahead. What all runs may have in common is covered by the steps' tolerance."""
+        """A change can pass through 0 by luck, so the error of a number or a band is held at its
+        largest. What all runs may have in common is covered by the steps' tolerance."""
         errors = dict(changes)
         apart = errors["numbers"] + (tolerance + _ROUNDOFF) * np.abs(fine["numbers"])
         apart[~np.isfinite(apart)] = 0.0  # of a value such as 1 / 0
         tallies = self.columns["tallies"]
         final = apart[-1 - _AHEAD :, tallies].max(axis=0)
         # At t = 0 itself a hazard such as tau**-0.5 is infinite, and says nothing of the rest.
-        np.maximum.accumulate(apart[1:], out=apart[1:])
-        apart[1:-_AHEAD] = apart[1 + _AHEAD :]
-        apart[-_AHEAD:] = apart[-1]
+        _hold(apart[1:])
         if self.outputs.bound:  # the timing of an outbreak says nothing of its final counts
             apart[-1, tallies] = final
         if "bands" in errors:
+            _hold(errors["bands"])
             least = _ROUNDOFF * self.peaks(fine)[self._aged, None]
             errors["bands"] += tolerance * np.abs(fine["bands"]) + least
         return errors | {"numbers": apart}

@@ -43,7 +43,7 @@ def _finer_ages(run: Run, shortfall: float) -> tuple[int, Array]:
     tolerance is a `shortfall` times too small, the roughest panels are cut too."""
     order, edges = run.resolution.order, run.table.fixed
     if order == _ORDERS[-1]:
-        return order, subdivide(edges, 2 - meshes.is_thin(edges))
+        return order, subdivide(edges, 2)
     order = _ORDERS[_ORDERS.index(order) + 1]
     if shortfall:
         cuts = min(_CUTS * shortfall**_CUTS_POWER, _MOST_CUTS)
