@@ -27,7 +27,8 @@ def assert_agree(model, until, rtol=1e-4, **options):
         assert (abs(ours[name] - other[name]) <= allowed).all(), name
     people = ours["totals"].sum("compartment")
     balance = people - people[0] - (ours["entered"] - ours["left"])
-    assert abs(balance).max() < 1e-10 * (people.max() + ours["entered"].max())
+    # Implicit stages are solved by iteration, so they keep the balance less well than round-off.
+    assert abs(balance).max() < 1e-8 * (people.max() + ours["entered"].max())
 
 
 @pytest.mark.parametrize("nodes", [2, 3, 4])
@@ -133,3 +134,15 @@ def test_a_jump_that_follows_no_cohort_is_left_to_the_cohort_solver():
 @given(stories().filter(lambda story: story.oldest and not story.timed))
 def test_random_models_agree_with_the_cohort_solver(story):
     assert_agree(story.model(), 15, 1e-3, every=1, age_bands=[0, 7, 22])
+
+
+@pytest.mark.parametrize(("width", "exposure"), [(1e-3, 2.0), (0.02, 0.7), (0.01, 6.0)])
+def test_a_strong_hazard_within_a_thin_panel(width, exposure):
+    rate = exposure / width
+    model = build(
+        "S:a V:a", [("births", "S", 1), ("S", "V", f"{rate} * (1 < a < {1 + width})")], 10
+    )
+    result = simulate(model, 3, rtol=1e-5)
+    taken = -np.expm1(-exposure)
+    exact = (2 - width) * taken + width - taken / rate
+    assert abs(total(result, "V")[-1] - exact) <= error_of(result, "V")[-1] <= 1e-5 * exact

@@ -91,3 +91,7 @@ def test_the_loops_run_without_the_compiler():
     plain, compiled = plain.stdout.split(), compiled.stdout.split()
     assert plain[::2] == [b"ode", b"lines", b"renewal"]
     assert list(map(float, plain[1::2])) == pytest.approx(list(map(float, compiled[1::2])), 1e-4)
+
+
+def test_a_short_peak_before_a_long_phase_goes_to_the_cohort_solver():
+    assert mk.simulate(mk.load("hiv_infection_age"), 30).attrs["method"] == "cohort"

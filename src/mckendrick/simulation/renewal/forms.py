@@ -26,6 +26,7 @@ _SAMPLES, _MORE_SAMPLES, _MORE_SAMPLES_BELOW = 4, 7, 1e-8
 _LAST_LEVEL_BEFORE_AXIS = 2  # tuned: a fixed stay that needs more detail holds a jump that matters
 _MOST_CROSSINGS = 500  # tuned: a fixed stay that fits more often in the run would set its step
 _NARROW = 0.03  # tuned: a feature's width over its duration
+_SHORT_PHASE = 0.1  # tuned: without age, the time between two jumps over the duration at the last
 _HIGH_ORDER_BELOW = 3e-6  # tuned: for such an rtol the lowest order of panels is never enough
 
 
@@ -122,8 +123,8 @@ class Forms:
         return self._has_free_axis and is_long and not run.is_profiled
 
     def has_narrow_feature(self, binding: Binding, until: float) -> bool:
-        """Whether a rate or a weight changes within a small part of the duration at which it does.
-        Stages blur the entries by then, unless they are very many."""
+        """Whether a rate or a weight changes within a small part of the duration at which it does,
+        or has a short phase and a long one. Stages blur the entries, unless they are very many."""
         clock = self.clock
         if clock.is_stated and not (clock.weights or clock.mixed):
             return False
@@ -131,6 +132,9 @@ class Forms:
         def find() -> bool:
             terms = [binding.bound(x) for x in clock.terms if is_pure(x)]
             edges = landmarks.breakpoints(terms, TAU, 0.0, min(until, clock.longest))
+            jumps = edges[:-1]
+            if not clock.is_aged and (np.diff(jumps) < _SHORT_PHASE * jumps[-1]).any():
+                return True
             edges = landmarks.panels(terms, TAU, edges, {})[:-1]
             return bool((np.diff(edges) < _NARROW * edges[1:]).any())
 

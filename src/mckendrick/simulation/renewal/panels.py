@@ -33,7 +33,7 @@ _ORDERS_IF_FEW, _FEW_EDGES = (7, 10, 14), 2  # where one panel holds everybody
 _ORDERS_IF_FLAT = (3, 4, 6)  # where nothing changes with duration but by jumps
 # Where a pulse passes on a jump in the entries, the error falls only like 1 / nodes.
 _ORDERS_IF_PULSED = (4, 8)
-_MOST_STAGES = 260  # tuned: more take seconds to become a program
+_MOST_STAGES = 400  # tuned: so many already take seconds to become a program
 _QUADRATURE = 16  # tuned: points on each piece
 _LEVELS = np.array([1.5, 4.0, 8.0, 14.0])  # tuned: cumulative hazards at which a panel ends
 _SPARE_HAZARD = 6.0  # tuned: beyond that whose survival is rtol, at the last edge
