@@ -9,6 +9,7 @@ from scipy.linalg import expm
 import mckendrick as mk
 from mckendrick.expressions.graph import TAU, apply, const
 from mckendrick.model.model import system_of
+from mckendrick.simulation.integration import refinement
 from mckendrick.simulation.renewal.clocks import Clock
 from mckendrick.simulation.renewal.convolution import Convolution
 from mckendrick.simulation.renewal.panels import DurationPanels
@@ -256,3 +257,20 @@ def test_the_order_of_the_panels(level, nodes):
             flow *= stages.outlets[own] @ np.linalg.solve(matrix, stages.lifts[own])
         errors.append(abs(flow - exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * nodes - 1, abs=0.3)
+
+
+def test_durations_refined_aside_give_the_same_answer(monkeypatch):
+    """As they are where runs are costly."""
+    flows = [
+        ("births", "S", 1),
+        ("S", "I", "(0.1 + 0.01 * a) * (1 + 2 * (t > 2.2))"),
+        ("I", None, "where(tau < 1, 0.9, 0.2) * (1 + a / 20)"),
+    ]
+    model = build("S:a I:ad", flows, 20, initial={"S": "exp(-a / 10)"})
+    together = renewal(model, 6, rtol=1e-5)
+    monkeypatch.setattr(refinement, "_WORTH_COMBINING", 0.0)
+    aside = renewal(model, 6, rtol=1e-5)
+    apart = abs(total(aside, "I") - total(together, "I"))
+    assert apart.max() > 0
+    assert (apart <= error_of(aside, "I") + error_of(together, "I")).all()
+    assert error_of(aside, "I").max() <= 1e-5 * total(aside, "I").max()

@@ -38,6 +38,12 @@ def first(problem: Problem, rtol: float) -> Level:
     return Level(Resolution(tolerance, least_steps=1, order=_ORDERS[is_demanding]))
 
 
+def coarse_in_age(level: Level) -> Level:
+    """For runs of which only the difference matters, so their steps may be longer too."""
+    tolerance = _TIGHTENING * level.resolution.tolerance
+    return Level(Resolution(tolerance, least_steps=1, order=_ORDERS[0]), level.duration)
+
+
 def _finer_ages(run: Run, shortfall: float) -> tuple[int, Array]:
     """With more nodes in every panel, so that the change shows the error of them all. Where the
     tolerance is a `shortfall` times too small, the roughest panels are cut too."""

@@ -4,6 +4,9 @@ The second run is finer than the first in every way at once: in its steps, its p
 durations. So their difference holds every source of error, and the finer run is returned. If that
 is not enough, the clock that made the larger change gets more detail. Where the first two runs
 part early, the next are first compared only that far: one that fails there is never finished.
+
+The errors of the two clocks add up. So where runs are costly, durations are refined aside, with few
+nodes in age, and what that changes is added to the finest run: the combination technique.
 """
 
 from collections.abc import Iterable
@@ -31,6 +34,7 @@ _GLIMPSE = 16  # the part of a run after which its work is known well enough
 _TELLING, _EARLY = 0.3, 0.6  # tuned: runs part early if so much of their change is so soon there
 _STALLING = 3.0  # tuned: a change that has fallen by less shows that more nodes alone will not do
 _WORTH_A_THREAD = 2e6  # tuned: the work that a run has left
+_WORTH_COMBINING = 3e9  # tuned: the work of a run beyond which durations are refined aside
 
 # Tuned: the work of a run that may be followed by another for what rtol does not bind, which are
 # flows and values, and profiles; and how many such runs there may be.
@@ -75,7 +79,8 @@ class _Ladder:
     ) -> None:
         self.problem, self.discretise, self.judge = problem, discretise, judge
         self.rtol, self.progress = rtol, progress
-        self._outlook = Outlook(rtol)
+        self._outlook, self._outlook_aside = Outlook(rtol), Outlook(rtol)
+        self._first_aside: _Rung | None = None  # it has the durations of the finest run
         self._is_stiff, self._last_in_age = False, np.inf
         self._passes, self._shown = 0, 0.0
         self.rows = len(problem.outputs.times)
@@ -135,6 +140,22 @@ class _Ladder:
         self.finest = self._rung(levels.raised(coarse.level, coarse.run, clocks, shortfall))
         self.pairs[clocks] = coarse, self.finest
 
+    def _raise_aside(self, miss: float) -> None:
+        if self._first_aside is None:
+            coarse = self._first_aside = self._rung(levels.coarse_in_age(self.finest.level))
+        else:
+            coarse = self.pairs[(DURATION,)][1]
+            self._outlook_aside.check(miss, coarse.run)
+        fine = self._rung(coarse.level._replace(duration=coarse.level.duration + 1))
+        self.pairs[(DURATION,)] = coarse, fine
+
+    def _combined(self) -> Arrays:
+        finest = self.arrays(self.finest)
+        if self._first_aside is None:
+            return finest
+        first, last = self.arrays(self._first_aside), self.arrays(self.pairs[(DURATION,)][1])
+        return {key: x + (last[key] - first[key]) for key, x in finest.items()}
+
     def _tell_apart(self) -> None:
         """The change that both clocks made becomes one for each, by a run in between."""
         if pair := self.pairs.pop((AGE, DURATION), None):
@@ -167,8 +188,12 @@ class _Ladder:
         if (AGE, DURATION) in self.pairs:
             self._tell_apart()
             return self._refine_once(peaks)
-        self._outlook.check(miss, self.finest.run)
         worst = max(misses, key=misses.__getitem__)
+        is_costly = (AGE,) in misses and self.finest.run.work > _WORTH_COMBINING
+        if worst == (DURATION,) and (is_costly or self._first_aside):
+            self._raise_aside(misses[worst])
+            return True
+        self._outlook.check(miss, self.finest.run)
         self._raise(worst, self._shortfall(misses[worst]) if AGE in worst else 0.0)
         return True
 
@@ -188,7 +213,7 @@ class _Ladder:
     def _settled(self) -> _Estimate:
         while self._refine_once(0.0):
             pass
-        fine, run = self.arrays(self.finest), self.finest.run
+        fine, run = self._combined(), self.finest.run
         *earlier, last = self.pairs
         changes = [self._change(clocks, fine) for clocks in earlier]
         changes.append(last_change(*map(self.arrays, self.pairs[last])))
@@ -218,7 +243,7 @@ class _Ladder:
             for _ in range(_SPARE_RUNS):
                 if not self._is_wanting(found):
                     break
-                self.pairs = {}
+                self.pairs, self._first_aside = {}, None
                 self._raise(self.finest.clocks)
                 found = self._settled()
         return found
