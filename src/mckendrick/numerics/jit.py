@@ -10,7 +10,8 @@ from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any, TypeVar
 
-from numba import njit
+import numpy as np
+from numba import config, njit
 from numba.core import event
 from numba.extending import register_jitable
 
@@ -20,6 +21,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not "nnan" or "ninf": the loops must see rates that are undefined or infinite.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+# Loops read fields as attributes. Compiled, they can do so on the type that Python passes faster.
+RECORD = np.record if config.DISABLE_JIT else np.void  # type: ignore[attr-defined]
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from mckendrick\.([\w.]+) import \(?([\w, ]*)", re.MULTILINE)

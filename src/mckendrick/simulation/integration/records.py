@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mckendrick.numerics.jit import RECORD
 from mckendrick.simulation.integration.inputs import INPUTS
 
 Layout: TypeAlias = Any
@@ -74,14 +75,14 @@ _IN_CODE = ("group_of", "bands", *(f"{name}_code" for name in SECTIONS))
 
 LAYOUT = np.dtype(
     (
-        np.record,
+        RECORD,
         [(x, np.int64) for x in (*_COUNTS, *INPUTS, *BLOCKS, *_ROOMS, *_IN_DATA, *_IN_CODE)],
     )
 )
 
 RUN = np.dtype(
     (
-        np.record,
+        RECORD,
         [
             ("tolerance", float),
             ("short_step", float),  # a step that may cross a threshold, or fill an empty pool
@@ -113,5 +114,7 @@ RUN = np.dtype(
 
 def run_state(**values: float) -> RunState:
     """What is not given is 0."""
-    row = tuple([values.get(name, 0) for name in RUN.names or ()])
-    return np.array([row], dtype=RUN)[0]
+    state = np.zeros(1, dtype=RUN)[0]
+    for name, value in values.items():
+        state[name] = value
+    return state

@@ -26,8 +26,6 @@ _STIFF_STEPS, _STIFF_STEPS_WITH_AGE = 5000, 25_000
 _NEGLIGIBLE_FAULT = 0.1  # of rtol: a step that overshoots can make a rate negative
 _STEPS_TO_DATE_A_FAULT = 2000
 
-_PLAIN_RUN = np.dtype(records.RUN.descr)  # whose fields Python reads far faster than a record's
-
 Report = Callable[[float], None]  # takes the share of the run that is done
 
 
@@ -58,7 +56,7 @@ class Run:
         for name, (columns, shape) in arrangement.columns.items():
             self.arrays[name] = self._profiles.reshape(rows, -1)[:, columns].reshape(rows, *shape)
         self._advance = explicit.advance
-        self._record = records.run_state(
+        self._state = records.run_state(
             tolerance=self.resolution.tolerance,
             short_step=until * max(_SHORT_STEP * self.resolution.tolerance, _SHORTEST_STEP),
             least_steps=self.resolution.least_steps,
@@ -67,7 +65,6 @@ class Run:
             last_error=1.0,
             segment=-1,
         )
-        self._state = self._record.base.view(_PLAIN_RUN)[0]
 
     @property
     def steps(self) -> int:
@@ -164,7 +161,7 @@ class Run:
             state["wanted"] = rows
             state["pause_at"] = state["evaluations"] + 1 + _WORK_BETWEEN_REPORTS // arrangement.cost
             arrays = self._memory, arrangement.code, arrangement.data, self._numbers, self._profiles
-            status = first_call(self._advance, *arrays, arrangement.layout, self._record)
+            status = first_call(self._advance, *arrays, arrangement.layout, state)
             self._check_faults(rtol)
             if status == records.FINISHED:
                 self.rows = rows
