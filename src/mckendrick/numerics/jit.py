@@ -23,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 # Loops read fields as attributes. Compiled, they can do so on the type that Python passes faster.
-RECORD = np.record if config.DISABLE_JIT else np.void  # type: ignore[attr-defined]
+RECORD = np.record if config.DISABLE_JIT else np.void
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from mckendrick\.([\w.]+) import \(?([\w, ]*)", re.MULTILINE)
