@@ -95,3 +95,9 @@ def test_the_loops_run_without_the_compiler():
 
 def test_a_short_peak_before_a_long_phase_goes_to_the_cohort_solver():
     assert mk.simulate(mk.load("hiv_infection_age"), 30).attrs["method"] == "cohort"
+
+
+def test_a_short_peak_before_a_long_phase_is_within_its_error():
+    model = mk.load("hiv_infection_age")
+    found, finer = mk.simulate(model, 30), mk.simulate(model, 30, rtol=1e-6)
+    assert (abs(found["totals"] - finer["totals"]) <= found["totals_error"] + 1e-9).all()

@@ -27,6 +27,7 @@ from mckendrick.system.system import System
 
 _CHEAP_WORK = 1e8  # of a pass that may be spent on what rtol does not bind
 _WARY = 1.5  # on the estimate of the steps' error; set by tests/test_properties.py
+_WARY_IF_ROUGH = 1.5  # on the cells' error, which is else the change that more nodes make
 # A run this near the next resembles the truth; and this near, it shows the truth's fine structure.
 _ALIKE, _SHARP = 0.05, 3e-3
 
@@ -134,7 +135,8 @@ class _Refinement:
                 if not other.finished:
                     break
                 change = {key: other.result[key] - x for key, x in done.result.items()}
-                own = {key: np.abs(x) * (1.5 if self.rough else 0.5) for key, x in change.items()}
+                caution = _WARY_IF_ROUGH if self.rough else 1.0
+                own = {key: caution * np.abs(x) for key, x in change.items()}
                 if self._too_coarse(own, done, 0.6 / len(clocks)):
                     self.check_reach(other, worst := judging.worst(own, self.passes, done))
                     resolution = self._next(done.resolution, clock, worst, seen[clock], shortest)
