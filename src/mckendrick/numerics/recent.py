@@ -15,11 +15,7 @@ class Recent(Generic[Value]):
         self._values: dict[Hashable, Value] = {}
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        # Keys are slow to hash, and the order of use matters only once there is little room.
-        is_roomy = 2 * len(self._values) < self._size
         try:
-            if is_roomy:
-                return self._values[key]
             value = self._values.pop(key)
         except KeyError:
             pass
